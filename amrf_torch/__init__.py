@@ -1,5 +1,6 @@
 """Compressive-sensing recovery with an adaptive Markov random field on the support."""
 
+from amrf_torch._moved import keep_old_names
 from amrf_torch.models.adaptive import AdaptiveMRF
 from amrf_torch.models.fixed import FixedMRF
 from amrf_torch.models.recovery import ConvergenceWarning, Recovery, Snapshot
@@ -13,3 +14,5 @@ __all__ = [
     "Snapshot",
     "UnrolledAdaptiveMRF",
 ]
+
+keep_old_names()

@@ -90,6 +90,11 @@ def as_image_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
     return channels, height, width
 
 
+def variance_floor(like: Tensor) -> float:
+    """Return the variance at which a signal of mean square 1 is exact to rounding."""
+    return (4 * torch.finfo(like.dtype).eps) ** 2
+
+
 def autocast_off(device: torch.device) -> AbstractContextManager[Any]:
     """Return a context in which operations keep the precision of their inputs."""
     if torch.amp.is_autocast_available(device.type):

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from amrf_torch.estimators import equations
-from amrf_torch.estimators.closed_form import noise_floor
+from amrf_torch.estimators.closed_form import equations, noise_floor
 from amrf_torch.estimators.dense import DenseState
-from amrf_torch.estimators.marginal import Marginal
+from amrf_torch.linear.marginal import Marginal
 
 
 def estimate_on_support(state: DenseState, prior: Tensor, *, noise_steps: int = 0) -> DenseState:

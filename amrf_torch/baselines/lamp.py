@@ -11,7 +11,7 @@ from amrf_torch.baselines.graph_cut import map_support
 from amrf_torch.baselines.priors import PriorEstimator
 from amrf_torch.estimators.closed_form import noise_floor
 from amrf_torch.estimators.dense import DenseState
-from amrf_torch.estimators.marginal import Marginal
+from amrf_torch.linear.marginal import Marginal
 
 STEPS = 12
 # The method needs a sparsity K.

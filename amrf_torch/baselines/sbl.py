@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from amrf_torch.estimators import equations
-from amrf_torch.estimators.closed_form import ClosedForm, ClosedFormState
-from amrf_torch.estimators.repairs import Repairs
+from amrf_torch.estimators.closed_form import ClosedForm, ClosedFormState, equations
+from amrf_torch.estimators.closed_form.repairs import Repairs
 
 # Run to convergence, the method overfits a compressible signal by several dB. So it stops early.
 SBL_STAGES, SBL_STEPS = 4, 3

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from amrf_torch.estimators.dense import DenseState, Dictionary
-from amrf_torch.estimators.marginal import Marginal
+from amrf_torch.linear.marginal import Marginal
 from amrf_torch.mrf.neighbourhood import neighbour_sum, neighbour_values
 
 

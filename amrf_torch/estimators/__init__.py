@@ -1,6 +1,6 @@
 """Estimators of the signal under a given MRF: the part of a stage that varies."""
 
 from amrf_torch.estimators.base import Estimator, State
-from amrf_torch.estimators.repairs import REPAIRS
+from amrf_torch.estimators.closed_form.repairs import REPAIRS
 
 __all__ = ["REPAIRS", "Estimator", "State"]

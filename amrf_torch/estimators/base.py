@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from amrf_torch.bases import Basis
+from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf import Potentials
-from amrf_torch.operators.sensing import Sensing
 
 
 @dataclass(frozen=True, kw_only=True)

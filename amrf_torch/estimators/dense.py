@@ -8,8 +8,8 @@ from torch import Tensor
 
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import Estimator, State
+from amrf_torch.linear.sensing import Sensing, check_dense_size
 from amrf_torch.mrf import Potentials
-from amrf_torch.operators.sensing import Sensing, check_dense_size
 
 # Each step costs M²N operations for every sample: seconds, at this size.
 MAX_ROWS, MAX_ENTRIES = 4096, 2**24

@@ -12,10 +12,10 @@ from typing_extensions import Self
 from amrf_torch._tensors import Array, autocast_off, has_values
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record, make_basis
 from amrf_torch.estimators.base import Estimator, State
+from amrf_torch.linear.sensing import Sensing, from_parts
 from amrf_torch.models.inputs import Operator, check_inputs
 from amrf_torch.models.recovery import ConvergenceWarning, Recovery, Snapshot
 from amrf_torch.models.solver import Outcome, iterate, join_outcomes
-from amrf_torch.operators.sensing import Sensing, from_parts
 
 # The entries of a chunk's largest working tensor: on a CPU few enough to stay in cache,
 # on an accelerator enough to fill it.

@@ -1,10 +1,9 @@
 """The stage of the default method."""
 
 from amrf_torch.estimators.ep import ExpectationPropagation
-from amrf_torch.estimators.ep_tuning import Tuning
-from amrf_torch.estimators.refiner import Refiner
-from amrf_torch.models.methods import Method
-from amrf_torch.models.stage import Stage
+from amrf_torch.estimators.ep.tuning import Tuning
+from amrf_torch.models.stage import Method, Stage
+from amrf_torch.priors.refiner import Refiner
 
 # The threshold turns from off to on within about a third of the band's mean magnitude.
 TEMPERATURE = 0.3

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from amrf_torch._tensors import Array, as_tensor, check_finite, has_values
+from amrf_torch.linear.sensing import Sensing, check_dense_size, to_parts
 from amrf_torch.operators.base import LinearOperator
-from amrf_torch.operators.sensing import Sensing, check_dense_size, to_parts
 
 Operator = Array | LinearOperator
 

@@ -1,21 +1,13 @@
 """The named methods: which stage each one builds, and its default limits."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
-from amrf_torch.models.stage import Stage
+from amrf_torch.models.ep_method import EP
+from amrf_torch.models.paper_method import paper_method
+from amrf_torch.models.stage import Method
 
 METHODS = ("ep", "paper", "literal")
-
-
-@dataclass(frozen=True)
-class Method:
-    """A way to build a stage, `build(steps, *, coupling, learned)`, and how long to run it."""
-
-    build: Callable[..., Stage]
-    stages: int
-    steps: int
-    tolerance: float
 
 
 def find_method(
@@ -27,12 +19,8 @@ def find_method(
     if name == "ep":
         if repairs is not None:
             raise ValueError("repairs apply to method='literal' or 'paper', not to 'ep'.")
-        from amrf_torch.models.ep_method import EP
-
         method = EP
     else:
-        from amrf_torch.models.paper_method import paper_method
-
         method = paper_method(name, repairs)
     given = {key: value for key, value in limits.items() if value is not None}
     for key, value in given.items():

@@ -8,14 +8,13 @@ from torch import Tensor
 
 from amrf_torch.estimators import REPAIRS, State
 from amrf_torch.estimators.closed_form import TEMPERATURE, TOLERANCE, ClosedForm
-from amrf_torch.estimators.controls import LearnedControls
-from amrf_torch.estimators.refiner import Refiner
-from amrf_torch.estimators.repairs import Repairs
-from amrf_torch.models.methods import Method
-from amrf_torch.models.stage import Stage
+from amrf_torch.estimators.closed_form.controls import LearnedControls
+from amrf_torch.estimators.closed_form.repairs import Repairs
+from amrf_torch.models.stage import Method, Stage
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.free_fit import fit_free
 from amrf_torch.mrf.graph import full_graph
+from amrf_torch.priors.refiner import Refiner
 
 # The paper's limits on its outer loop, its inner loop and its pseudo-likelihood fit.
 PRINTED_STAGES, PRINTED_STEPS, PRINTED_FIT_STEPS = 5, 200, 20

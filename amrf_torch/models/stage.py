@@ -1,6 +1,7 @@
 """One outer iteration, Algorithm 2."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -74,3 +75,13 @@ class Stage(nn.Module):
             coupling=self.coupling,
         )
         return potentials if graph is None else potentials.pruned(graph)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to build a stage, `build(steps, *, coupling, learned)`, and how long to run it."""
+
+    build: Callable[..., Stage]
+    stages: int
+    steps: int
+    tolerance: float

@@ -12,10 +12,10 @@ from typing_extensions import Self
 from amrf_torch._storage import PathLike, save_record
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record
 from amrf_torch.estimators.base import Estimator, State
-from amrf_torch.estimators.refiner import Refiner, SmallUNet
 from amrf_torch.models import pretrained
 from amrf_torch.models.base import Model
 from amrf_torch.models.methods import find_method
+from amrf_torch.priors.refiner import Refiner, SmallUNet
 
 
 class UnrolledAdaptiveMRF(Model):

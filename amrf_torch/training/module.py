@@ -8,11 +8,11 @@ from lightning import LightningModule
 from torch import Tensor
 
 from amrf_torch._storage import stamp
-from amrf_torch.estimators.refiner import Refiner
 from amrf_torch.evaluation import psnr
 from amrf_torch.models import pretrained
 from amrf_torch.models.recovery import ConvergenceWarning
 from amrf_torch.models.unrolled import UnrolledAdaptiveMRF
+from amrf_torch.priors.refiner import Refiner
 from amrf_torch.training.soap import SOAP
 
 # Errors below this share of a signal's power earn nothing, so that easy samples do not lead.

@@ -15,9 +15,9 @@ from amrf_torch.baselines.map_omp import pursue
 from amrf_torch.baselines.search import SupportSearch
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.dense import DenseEstimator
+from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.neighbourhood import offsets
-from amrf_torch.operators.sensing import Sensing
 
 SUPPORTS = torch.tensor(list(itertools.product([0.0, 1.0], repeat=9)), dtype=torch.float64)
 SPINS = 2 * SUPPORTS - 1

@@ -5,9 +5,9 @@ from torch.testing import assert_close
 
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.closed_form import ClosedForm
-from amrf_torch.estimators.repairs import Repairs
+from amrf_torch.estimators.closed_form.repairs import Repairs
+from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf import Potentials
-from amrf_torch.operators.sensing import Sensing
 
 
 def algorithm_1(y, A, field, steps):

@@ -1,9 +1,9 @@
 import torch
 from torch.distributions import Normal
 
-from amrf_torch.estimators.ep_linear import observe
-from amrf_torch.estimators.prior_mixture import Mixture, Posterior
-from amrf_torch.operators.system import DenseSystem
+from amrf_torch.estimators.ep.measurement import observe
+from amrf_torch.linear.system import DenseSystem
+from amrf_torch.priors.mixture import Mixture, Posterior
 from tests.helpers import randn
 
 DOUBLE = torch.float64

@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from amrf_torch.estimators import equations
-from amrf_torch.estimators.marginal import Marginal, cholesky
+from amrf_torch.estimators.closed_form import equations
+from amrf_torch.linear.marginal import Marginal, cholesky
 
 # More rows than one strip of the triangular products holds.
 M, N = 70, 90

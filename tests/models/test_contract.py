@@ -8,8 +8,8 @@ import torch
 
 from amrf_torch import AdaptiveMRF, ConvergenceWarning, UnrolledAdaptiveMRF
 from amrf_torch.estimators import Estimator
+from amrf_torch.linear import system
 from amrf_torch.models import base
-from amrf_torch.operators import system
 from tests.helpers import digits, error_db, generator, perturb, randn, spikes
 
 DOUBLE = torch.float64

@@ -109,7 +109,7 @@ def test_momentum_speeds_up_a_variable_density_mask(monkeypatch):
     mask = torch.rand(28, 28, generator=generator()) < (0.21 / (radius + 1e-3)) ** 3
     operator, model = SubsampledFourier((28, 28), mask=mask), AdaptiveMRF((28, 28), stages=16)
     faster = psnr(model(operator(images), operator), images).mean()
-    monkeypatch.setattr("amrf_torch.estimators.ep_coherence.MOMENTUM", 0.0)
+    monkeypatch.setattr("amrf_torch.estimators.ep.coherence.MOMENTUM", 0.0)
     assert faster > psnr(model(operator(images), operator), images).mean() + 1
 
 

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from amrf_torch._tensors import has_values
-from amrf_torch.operators.cache import cached
-from amrf_torch.operators.columns import column_scales
-from amrf_torch.operators.krylov import conjugate_gradients, lanczos_spectrum
-from amrf_torch.operators.sensing import Sensing
-from amrf_torch.operators.system import System
+from amrf_torch.linear.cache import cached
+from amrf_torch.linear.columns import column_scales
+from amrf_torch.linear.krylov import conjugate_gradients, lanczos_spectrum
+from amrf_torch.linear.sensing import Sensing
+from amrf_torch.linear.system import System
 
 # The most steps of Lanczos and of conjugate gradients.
 KRYLOV_STEPS = 30

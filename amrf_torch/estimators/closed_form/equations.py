@@ -7,7 +7,7 @@ v the support in [0, 1], σ the noise variance and D the matrix that acts on x.
 import torch
 from torch import Tensor
 
-from amrf_torch.estimators.marginal import Posterior
+from amrf_torch.linear.marginal import Posterior
 from amrf_torch.mrf.bands import Bands
 from amrf_torch.mrf.neighbourhood import neighbour_mean
 

@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
+from amrf_torch._tensors import variance_floor
 from amrf_torch.estimators.base import State
-from amrf_torch.estimators.ep_coherence import Coherence
-from amrf_torch.estimators.ep_linear import extrinsic, observe, variance_floor
-from amrf_torch.estimators.ep_refine import Network, refine_estimate, refine_prior
-from amrf_torch.estimators.ep_tuning import StepTuning
-from amrf_torch.estimators.prior_bands import BandPrior
-from amrf_torch.estimators.prior_direct import DirectPrior
-from amrf_torch.estimators.prior_mixture import Posterior
+from amrf_torch.estimators.ep.coherence import Coherence
+from amrf_torch.estimators.ep.measurement import extrinsic, observe
+from amrf_torch.estimators.ep.tuning import StepTuning
+from amrf_torch.linear.system import System
 from amrf_torch.mrf.mean_field import DAMPING as FIELD_DAMPING
 from amrf_torch.mrf.mean_field import make_sweep, shared_sum
-from amrf_torch.operators.system import System
+from amrf_torch.priors.bands import BandPrior
+from amrf_torch.priors.direct import DirectPrior
+from amrf_torch.priors.mixture import Posterior
+from amrf_torch.priors.refine import Network, refine_estimate, refine_prior
 
 # The share of a new message that is taken.
 DAMPING = 0.9

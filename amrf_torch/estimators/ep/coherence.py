@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from amrf_torch._tensors import has_values, select
-from amrf_torch.operators.system import System
+from amrf_torch.linear.system import System
 
 # A direction counts as seen where its gain is well above this.
 RIDGE = 0.01

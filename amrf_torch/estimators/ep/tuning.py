@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from amrf_torch.estimators.prior_mixture import Mixture
-from amrf_torch.estimators.refiner import CORRECTIONS, FEATURES
 from amrf_torch.mrf import Potentials
+from amrf_torch.priors.mixture import Mixture
+from amrf_torch.priors.refiner import CORRECTIONS, FEATURES
 
 NEIGHBOURS = 8
 # Couplings act through eight neighbours at once, so they need smaller steps than the rest.

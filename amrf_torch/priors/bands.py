@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import cast
+from amrf_torch._tensors import cast, variance_floor
 from amrf_torch.bases import Basis
-from amrf_torch.estimators.ep_linear import variance_floor
-from amrf_torch.estimators.prior_mixture import Mixture, Posterior
+from amrf_torch.priors.mixture import Mixture, Posterior
 
 # The log variance of photographs falls by this much in an octave. The fit may move it, against a
 # ridge that is firm for a compressible signal and loose for a sparse one.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from amrf_torch._tensors import variance_floor
 from amrf_torch.bases import Basis
-from amrf_torch.estimators.ep_linear import variance_floor
-from amrf_torch.estimators.prior_mixture import Mixture, Posterior
 from amrf_torch.mrf.neighbourhood import neighbour_sum
+from amrf_torch.priors.mixture import Mixture, Posterior
 
 # Pseudo-observations that hold the regression at 0, and the variance where it was.
 MEAN_PRIOR, VARIANCE_PRIOR = 3.0, 0.1

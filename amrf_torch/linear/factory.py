@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from amrf_torch.operators.block_system import BlockSystem
+from amrf_torch.linear.block_system import BlockSystem
+from amrf_torch.linear.free_system import FreeSystem
+from amrf_torch.linear.sensing import Sensing, check_dense_size
+from amrf_torch.linear.system import DenseSystem, System
 from amrf_torch.operators.blockwise import Blockwise
-from amrf_torch.operators.free_system import FreeSystem
-from amrf_torch.operators.sensing import Sensing, check_dense_size
-from amrf_torch.operators.system import DenseSystem, System
 
 
 def make_system(sensing: Sensing, like: Tensor, *, equalise: bool) -> System:

@@ -5,9 +5,9 @@ import copy
 import torch
 from torch import Tensor
 
-from amrf_torch.operators.cache import cached
-from amrf_torch.operators.columns import column_scales
-from amrf_torch.operators.sensing import check_dense_size
+from amrf_torch.linear.cache import cached
+from amrf_torch.linear.columns import column_scales
+from amrf_torch.linear.sensing import check_dense_size
 
 # Squared singular values below this fraction of the largest are rounding errors in float32.
 NULL_GAIN = 1e-12

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from amrf_torch.linear.sensing import Sensing
+from amrf_torch.linear.system import DenseSystem
 from amrf_torch.operators.blockwise import Blockwise
-from amrf_torch.operators.sensing import Sensing
-from amrf_torch.operators.system import DenseSystem
 
 
 class BlockSystem(DenseSystem):

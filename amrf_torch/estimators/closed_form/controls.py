@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from amrf_torch.estimators import equations
-from amrf_torch.estimators.marginal import Posterior
-from amrf_torch.estimators.refiner import Refiner
+from amrf_torch.estimators.closed_form import equations
+from amrf_torch.linear.marginal import Posterior
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.graph import full_graph
 from amrf_torch.mrf.mean_field import mean_field
+from amrf_torch.priors.refiner import Refiner
 
 # A refiner changes a variance by at most this power of e in a step, so that C stays finite.
 MAX_LOG_GAIN = 3.0

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from amrf_torch.operators.system import System
+from amrf_torch._tensors import variance_floor
+from amrf_torch.linear.system import System
 
 # Directions with a gain below this count for less in the signal's scale, as noise may fill them.
 SCALE_RIDGE = 0.3
@@ -18,11 +19,6 @@ SCALE_RIDGE = 0.3
 NOISE_FLOOR = 0.02
 # The share of r that the denoiser may pass. At 1 the extrinsic variance is infinite.
 DIVERGENCE_RANGE = 1e-5, 0.95
-
-
-def variance_floor(like: Tensor) -> float:
-    """Return the variance at which a signal of mean square 1 is exact to rounding."""
-    return (4 * torch.finfo(like.dtype).eps) ** 2
 
 
 def signal_scale(measurements: Tensor, system: System) -> Tensor:

@@ -8,21 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import as_image_shape, autocast_as_now, autocast_off
+from amrf_torch._tensors import as_image_shape, autocast_as_now, autocast_off, variance_floor
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import Estimator
-from amrf_torch.estimators.ep_coherence import Coherence, measure_coherence
-from amrf_torch.estimators.ep_linear import signal_scale, variance_floor
-from amrf_torch.estimators.ep_step import EPState, take_step
-from amrf_torch.estimators.ep_tuning import Tuning
-from amrf_torch.estimators.prior_bands import BandPrior
-from amrf_torch.estimators.prior_direct import DirectPrior
-from amrf_torch.estimators.refiner import FEATURES, Refiner
+from amrf_torch.estimators.ep.coherence import Coherence, measure_coherence
+from amrf_torch.estimators.ep.measurement import signal_scale
+from amrf_torch.estimators.ep.step import EPState, take_step
+from amrf_torch.estimators.ep.tuning import Tuning
+from amrf_torch.linear.factory import make_system
+from amrf_torch.linear.sensing import Sensing
+from amrf_torch.linear.system import System
 from amrf_torch.mrf.neighbourhood import offsets
 from amrf_torch.mrf.pseudo_likelihood import tied_potentials
-from amrf_torch.operators.factory import make_system
-from amrf_torch.operators.sensing import Sensing
-from amrf_torch.operators.system import System
+from amrf_torch.priors.bands import BandPrior
+from amrf_torch.priors.direct import DirectPrior
+from amrf_torch.priors.refiner import FEATURES, Refiner
 
 # The first guess: the share of active coefficients, a node's field and summed couplings, and the
 # noise at 20 dB.

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from amrf_torch._tensors import autocast_off, cast, has_values, per_sample
 from amrf_torch.bases import Basis
-from amrf_torch.estimators import equations
-from amrf_torch.estimators.controls import Controls, Corrections
+from amrf_torch.estimators.closed_form import equations
+from amrf_torch.estimators.closed_form.controls import Controls, Corrections
+from amrf_torch.estimators.closed_form.repairs import Repairs
 from amrf_torch.estimators.dense import DenseEstimator, DenseState, Dictionary
-from amrf_torch.estimators.marginal import Marginal, Posterior
-from amrf_torch.estimators.repairs import Repairs
+from amrf_torch.linear.marginal import Marginal, Posterior
 from amrf_torch.mrf.bands import Bands
 from amrf_torch.mrf.graph import threshold
 from amrf_torch.mrf.mean_field import mean_field

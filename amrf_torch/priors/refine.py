@@ -12,8 +12,8 @@ from torch.nn.functional import softsign
 
 from amrf_torch._tensors import as_image_shape
 from amrf_torch.bases.dct import AxisDCT
-from amrf_torch.estimators.prior_mixture import Mixture
 from amrf_torch.mrf.neighbourhood import neighbour_mean
+from amrf_torch.priors.mixture import Mixture
 
 Network = Callable[[Sequence[Tensor], Tensor | None], tuple[Sequence[Tensor], Tensor]]
 

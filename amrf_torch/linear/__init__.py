@@ -1,0 +1,1 @@
+"""A as the estimators need it: products, factorisations, conjugate gradients and their cache."""
