@@ -23,6 +23,14 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
+def seeded(seed: int) -> dict[str, Any]:
+    """Return the keywords for random draws on the CPU, whatever the default device is.
+
+    As in `torch.randn(3, **seeded(0))`. Draws that share the result share one stream.
+    """
+    return {"generator": torch.Generator().manual_seed(seed), "device": "cpu"}
+
+
 def cast(constant: Tensor, like: Tensor) -> Tensor:
     """Return a constant on the device, and if it is a float in the precision, of `like`.
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from amrf_torch._tensors import has_values
+from amrf_torch._tensors import has_values, seeded
 from amrf_torch.linear.cache import cached
 from amrf_torch.linear.columns import column_scales
 from amrf_torch.linear.krylov import conjugate_gradients, lanczos_spectrum
@@ -25,7 +25,7 @@ TOLERANCE = 1e-3
 
 def random_signs(count: int, size: int, like: Tensor, seed: int = 0) -> Tensor:
     """Return `(count, size)` values ±1, the same in every call and on every device."""
-    bits = torch.randint(2, (count, size), generator=torch.Generator().manual_seed(seed))
+    bits = torch.randint(2, (count, size), **seeded(seed))
     return (2 * bits - 1).to(like)
 
 

@@ -50,7 +50,7 @@ class Stage(nn.Module):
         if state.has_estimate:
             with autocast_off(state.signal.device):
                 spins = self.threshold(state)
-                potentials = self.fit(spins, self.update_graph(spins), state)
+                potentials = self.fit(spins, self._graph(spins, state.basis.bands.depth), state)
             state = replace(state, potentials=potentials)
         return self.estimator(state)
 
@@ -64,6 +64,12 @@ class Stage(nn.Module):
     def update_graph(self, spins: Tensor) -> Tensor | None:
         """Return the edges to keep, `(batch, 1, D, height, width)`, or None for all."""
         return update_graph(spins) if self.prune else None
+
+    def _graph(self, spins: Tensor, depth: int) -> Tensor | None:
+        """`update_graph` is not told the depth, so it serves chains and grids only."""
+        if depth == 1:
+            return self.update_graph(spins)
+        return update_graph(spins, depth=depth) if self.prune else None
 
     def fit(self, spins: Tensor, graph: Tensor | None, state: State) -> Potentials:
         """Return the MRF that best explains the spins."""

@@ -16,6 +16,7 @@ class Bands:
     Args:
         labels: `(height, width)` integers, equal within a band.
         frequency: `(height, width)` positive numbers. Signals lose energy as it grows.
+        depth: the planes of a volume, which are stacked along the height. 1 for any other signal.
 
     Attributes:
         count: the number of bands, K.
@@ -23,7 +24,10 @@ class Bands:
         octaves: `(K,)` mean log₂ frequency of each band.
     """
 
-    def __init__(self, labels: Tensor, frequency: Tensor | None = None) -> None:
+    depth = 1  # for bands that were pickled without one
+
+    def __init__(self, labels: Tensor, frequency: Tensor | None = None, *, depth: int = 1) -> None:
+        self.depth = depth
         _, self.labels, sizes = labels.unique(return_inverse=True, return_counts=True)
         self.count, self.sizes = len(sizes), sizes.double()
         cells, self._rows, self._columns = self.labels, None, None

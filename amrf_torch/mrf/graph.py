@@ -26,15 +26,15 @@ def threshold(
     return 2 * torch.sigmoid((magnitude - level) * (2 / (temperature * (level + tiny)))) - 1
 
 
-def full_graph(nodes: Tensor) -> Tensor:
+def full_graph(nodes: Tensor, *, depth: int = 1) -> Tensor:
     """Return `(D, height, width)`: 1 on every edge of the grid of `nodes`, 0 beyond its border."""
-    return neighbour_values(nodes.new_ones(1, *nodes.shape[-2:]))
+    return neighbour_values(nodes.new_ones(1, *nodes.shape[-2:]), depth=depth)
 
 
-def update_graph(spins: Tensor) -> Tensor:
+def update_graph(spins: Tensor, *, depth: int = 1) -> Tensor:
     """Algorithm 3: keep an edge if either of its ends is +1.
 
     Returns 1 or 0 on each edge, and for smooth spins the probability that it is kept.
     """
     off = (1 - spins) / 2
-    return full_graph(spins) - off * neighbour_values(off)
+    return full_graph(spins, depth=depth) - off * neighbour_values(off, depth=depth)

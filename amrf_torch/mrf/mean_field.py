@@ -14,7 +14,9 @@ DAMPING = 0.5
 
 def shared_sum(potentials: Potentials, support: Tensor) -> Tensor | None:
     """Return Σ m/2 over the neighbours, where all of a node's edges share one coupling."""
-    return neighbour_sum(support - 0.5) if potentials.coupling.shape[-3] == 1 else None
+    if potentials.coupling.shape[-3] > 1:
+        return None
+    return neighbour_sum(support - 0.5, depth=potentials.depth)
 
 
 def make_sweep(potentials: Potentials, evidence: Tensor) -> Callable[..., Tensor]:
@@ -28,7 +30,7 @@ def make_sweep(potentials: Potentials, evidence: Tensor) -> Callable[..., Tensor
     def sweep(support: Tensor, around: Tensor | None = None) -> Tensor:
         around = shared_sum(potentials, support) if around is None else around
         if around is None:
-            return (unary + neighbour_sum(support - 0.5, weights)).sigmoid_()
+            return (unary + neighbour_sum(support - 0.5, weights, depth=potentials.depth)).sigmoid_()
         return torch.addcmul(unary, around, weights).sigmoid_()
 
     return sweep

@@ -1,11 +1,12 @@
-"""The 8-neighbourhood of a grid, which on a single row is the 2-neighbourhood of a chain.
+"""The nodes that touch a node: 2 on a chain, 8 on a grid and 26 in a volume.
 
-Values on nodes are `(..., 1, height, width)`. Values on edges are `(..., D, height, width)`:
-entry `d` at node `i` belongs to the edge from `i` to `i + offsets(grid)[d]`, and
-entry `D - 1 - d` at that neighbour is the same edge.
+Values on nodes are `(..., 1, height, width)`. A chain has one row, and a volume stacks its `depth`
+planes along the rows. Values on edges are `(..., D, height, width)`: entry `d` at node `i` belongs
+to the edge from `i` to `i + offsets(grid)[d]`, and entry `D - 1 - d` there is the same edge.
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -13,43 +14,49 @@ from torch.nn.functional import pad
 
 _CHAIN = ((0, -1), (0, 1))
 _GRID = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
+_VOLUME = tuple(step for step in product((-1, 0, 1), repeat=3) if any(step))
 
 
-def offsets(grid: Sequence[int]) -> tuple[tuple[int, int], ...]:
-    """Return the (row, column) steps to the neighbours on a grid `(..., height, width)`."""
+def offsets(grid: Sequence[int], depth: int = 1) -> tuple[tuple[int, ...], ...]:
+    """Return the steps to the neighbours on a grid `(..., height, width)`, in row-major order.
+
+    A step is (row, column), or in a volume (plane, row, column).
+    """
+    if depth > 1:
+        return _VOLUME
     return _CHAIN if grid[-2] == 1 else _GRID
 
 
-def _shifted(nodes: Tensor) -> list[Tensor]:
-    height, width = nodes.shape[-2:]
-    padded = pad(nodes, (1, 1, 1, 1))
-    return [
-        padded[..., 1 + row : 1 + row + height, 1 + column : 1 + column + width]
-        for row, column in offsets(nodes.shape)
-    ]
+def _shifted(nodes: Tensor, depth: int) -> list[Tensor]:
+    grid = nodes if depth == 1 else nodes.unflatten(-2, (depth, -1))
+    steps = offsets(nodes.shape, depth)
+    sizes = grid.shape[-len(steps[0]) :]
+    padded = pad(grid, (1, 1) * len(sizes))
+    windows = [[slice(1 + k, 1 + k + n) for k, n in zip(s, sizes, strict=True)] for s in steps]
+    return [padded[(..., *window)].reshape(nodes.shape) for window in windows]
 
 
-def neighbour_values(nodes: Tensor) -> Tensor:
+def neighbour_values(nodes: Tensor, *, depth: int = 1) -> Tensor:
     """Return each neighbour's value on the edge that leads to it, and 0 beyond the border."""
-    return torch.cat(_shifted(nodes), dim=-3)
+    return torch.cat(_shifted(nodes, depth), dim=-3)
 
 
-def neighbour_sum(nodes: Tensor, weights: Tensor | None = None) -> Tensor:
+def neighbour_sum(nodes: Tensor, weights: Tensor | None = None, *, depth: int = 1) -> Tensor:
     """Return Σⱼ wᵢⱼ vⱼ over each node's neighbours, with no stacked copies.
 
     `weights` lie on edges, or have size 1 in that dimension where all edges share them.
     """
     if weights is not None and weights.shape[-3] > 1:
-        terms = zip(_shifted(nodes), weights.split(1, dim=-3), strict=True)
+        terms = zip(_shifted(nodes, depth), weights.split(1, dim=-3), strict=True)
         total = torch.mul(*next(terms))
         for values, weight in terms:
             total = torch.addcmul(total, values, weight)
         return total
-    total = _unweighted_sum(nodes)
+    total = _plane_sum(nodes) if depth == 1 else _volume_sum(nodes, depth)
     return total if weights is None else total * weights
 
 
-def _unweighted_sum(nodes: Tensor) -> Tensor:
+def _plane_sum(nodes: Tensor) -> Tensor:
     """Work on the flattened grid, whose long runs vectorise where short rows would not."""
     height, width = nodes.shape[-2:]
     flat, step = nodes.flatten(-2), 1 if height == 1 else width
@@ -63,6 +70,14 @@ def _unweighted_sum(nodes: Tensor) -> Tensor:
     return total.view(nodes.shape)
 
 
-def neighbour_mean(nodes: Tensor) -> Tensor:
+def _volume_sum(nodes: Tensor, depth: int) -> Tensor:
+    planes = nodes.unflatten(-2, (depth, -1))
+    within = _plane_sum(planes)
+    squares = pad(within + planes, (0, 0, 0, 0, 1, 1))
+    return (within + squares[..., :-2, :, :] + squares[..., 2:, :, :]).flatten(-3, -2)
+
+
+def neighbour_mean(nodes: Tensor, *, depth: int = 1) -> Tensor:
     """Return the mean over the neighbours that each node has."""
-    return neighbour_sum(nodes) / neighbour_sum(nodes.new_ones(nodes.shape[-2:])).clamp_min(1)
+    count = neighbour_sum(nodes.new_ones(nodes.shape[-2:]), depth=depth)
+    return neighbour_sum(nodes, depth=depth) / count.clamp_min(1)

@@ -18,17 +18,19 @@ class Potentials:
         coupling: J, the paper's Wᵢⱼ, `(batch, 1, D, height, width)`.
         graph: the edges that Algorithm 3 kept, like `coupling`, or None for all of them.
         tied: where the parameters are tied, a bias for each band and then J, `(batch, 1, 1, K+1)`.
+        depth: the planes of a volume, which are stacked along the height.
     """
 
     field: Tensor
     coupling: Tensor
     graph: Tensor | None = None
     tied: Tensor | None = None
+    depth: int = 1
 
     def pruned(self, graph: Tensor) -> "Potentials":
         """Drop the edges outside `graph`.
 
         Both ends of a dropped edge are off, so the neighbour is held at -1 and joins the field.
         """
-        dropped = (self.coupling * (full_graph(graph) - graph)).sum(-3, keepdim=True)
-        return Potentials(self.field - dropped, self.coupling * graph, graph, self.tied)
+        dropped = (self.coupling * (full_graph(graph, depth=self.depth) - graph)).sum(-3, keepdim=True)
+        return Potentials(self.field - dropped, self.coupling * graph, graph, self.tied, self.depth)

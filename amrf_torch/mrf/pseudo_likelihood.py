@@ -16,7 +16,7 @@ MAX_STEP = 1.0
 
 def tied_potentials(tied: Tensor, bands: Bands) -> Potentials:
     """Expand `(..., K + 1)` parameters, the biases and then the coupling, to potentials."""
-    return Potentials(bands.spread(tied[..., :-1]), tied[..., -1:, None], tied=tied)
+    return Potentials(bands.spread(tied[..., :-1]), tied[..., -1:, None], tied=tied, depth=bands.depth)
 
 
 def fit_tied(
@@ -37,7 +37,7 @@ def fit_tied(
         start: the `tied` parameters of an earlier fit.
         coupling: False holds J at 0.
     """
-    around = neighbour_sum(spins) if coupling else torch.zeros_like(spins)
+    around = neighbour_sum(spins, depth=bands.depth) if coupling else torch.zeros_like(spins)
     tied = spins.new_zeros(*spins.shape[:-2], bands.count + 1) if start is None else start
     bias, weight = tied[..., :-1], tied[..., -1:] * coupling
     # With p = p(bᵢ = 1), the score of the bias is b + 1 - 2p and the curvature is 4p(1 - p).

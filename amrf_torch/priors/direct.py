@@ -71,5 +71,5 @@ class DirectPrior:
             slope=slope,
             variance=variance + variance_floor(on),
             tail=TAIL * (_total(posterior.indecision) / (count + 1)) ** 3,
-            around=neighbour_sum(posterior.mean),
+            around=neighbour_sum(posterior.mean, depth=basis.bands.depth),
         )

@@ -76,3 +76,14 @@ def test_pruning_keeps_the_conditionals_at_the_spins_that_made_the_graph():
     assert pruned.graph.sum() < full_graph(spins).sum()
     local = pruned.field + (pruned.coupling * neighbour_values(spins)).sum(0)
     torch.testing.assert_close(local, 0.2 + 0.3 * neighbour_sum(spins), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(3, 4, 5), (2, 1, 3), (4, 3, 1)])
+def test_a_volume_has_the_neighbours_of_a_cube(shape):
+    depth, values = shape[0], random(*shape)
+    nodes, weights = values.reshape(1, -1, shape[2]), random(26, 1, 1)
+    kernel = torch.cat([weights[:13], torch.zeros(1, 1, 1), weights[13:]]).reshape(3, 3, 3)
+    for given, stencil in (weights, kernel), (None, (kernel != 0).double()):
+        expected = torch.nn.functional.conv3d(values[None], stencil[None, None], padding=1)
+        found = neighbour_sum(nodes, given, depth=depth)
+        torch.testing.assert_close(found, expected.reshape(nodes.shape))

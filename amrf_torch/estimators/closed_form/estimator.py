@@ -13,6 +13,7 @@ from amrf_torch.estimators.closed_form.controls import Controls, Corrections
 from amrf_torch.estimators.closed_form.repairs import Repairs
 from amrf_torch.estimators.dense import DenseEstimator, DenseState, Dictionary
 from amrf_torch.linear.marginal import Marginal, Posterior
+from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf.bands import Bands
 from amrf_torch.mrf.graph import threshold
 from amrf_torch.mrf.mean_field import mean_field
@@ -77,6 +78,14 @@ class ClosedForm(DenseEstimator):
         self.repairs, self.steps, self.first_steps = repairs, steps, first_steps
         self.rescale = repairs.units
         self.controls = controls or Controls()
+
+    def prepare(self, sensing: Sensing, basis: Basis, like: Tensor) -> Dictionary:
+        if basis.bands.depth > 1:
+            raise ValueError(
+                "The methods 'paper' and 'literal' recover signals and images, not volumes. "
+                "Use the default method, or method='ep'."
+            )
+        return super().prepare(sensing, basis, like)
 
     def start(self, y: Tensor, prepared: Dictionary, basis: Basis) -> ClosedFormState:
         """The initialisation of Algorithm 2: Algorithm 1 without its first update."""

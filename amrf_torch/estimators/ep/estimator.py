@@ -81,7 +81,7 @@ class ExpectationPropagation(Estimator):
         coefficients = basis.to_views(signal)
         support = torch.full_like(coefficients[:, :, :1], ACTIVE)
         tied = y.new_full((batch, 1, 1, basis.bands.count + 1), FIELD)
-        tied[..., -1] = COUPLING * self.coupling / len(offsets(support.shape))
+        tied[..., -1] = COUPLING * self.coupling / len(offsets(support.shape, basis.bands.depth))
         prior = DirectPrior if basis.bands.count == 1 else BandPrior
         return EPState(
             basis=basis,
