@@ -34,8 +34,8 @@ def sweep(search: SupportSearch, temperature: Tensor, generator: torch.Generator
         temperature: `(batch,)`. A sample with a negative one rests.
     """
     size = search.spins.shape[1]
-    turn = torch.randperm(size, generator=generator).to(search.spins.device)
-    uniform = torch.rand(size, generator=generator, dtype=torch.float64)
+    turn = torch.randperm(size, generator=generator, device="cpu").to(search.spins.device)
+    uniform = torch.rand(size, generator=generator, dtype=torch.float64, device="cpu")
     bar = temperature[:, None] * uniform.logit().to(search.spins.device)
     position, switches = torch.where(temperature < 0, size, -1), torch.zeros_like(temperature)
     while True:

@@ -1,4 +1,9 @@
-"""PSNR and SSIM of each image, with peak 1 and the estimate clipped to [0, 1]."""
+"""PSNR and SSIM of each signal.
+
+A truth within [0, 1] is an image: its peak is 1, and the estimate is clipped to that range.
+Any other truth has no known bounds, so nothing is clipped, and the peak is the span of its values
+and 0. Its scores do not depend on its units.
+"""
 
 import torch
 from torch import Tensor
@@ -8,6 +13,8 @@ from amrf_torch._tensors import Array, as_tensor, autocast_off
 # The window and the two stabilisers of Wang, Bovik, Sheikh and Simoncelli (2004).
 WINDOW_RADIUS, WINDOW_SIGMA = 5, 1.5
 LUMINANCE_FLOOR, CONTRAST_FLOOR = 0.01**2, 0.03**2
+# Arithmetic may push an image out of [0, 1] by this share of its largest value.
+ROUNDING = 1e-3
 
 
 def psnr(estimate: Array, truth: Array) -> Tensor:
@@ -46,7 +53,7 @@ def _local_mean(values: Tensor, dim: int) -> Tensor:
 
 
 def _pair(estimate: Array, truth: Array) -> tuple[Tensor, Tensor]:
-    """Return the clipped estimate and the truth, in one precision."""
+    """Return the estimate and the truth in one precision, and in units where the peak is 1."""
     estimate, truth = as_tensor(estimate, "estimate"), as_tensor(truth, "truth")
     if estimate.shape != truth.shape or truth.ndim < 2:
         raise ValueError(
@@ -61,4 +68,8 @@ def _pair(estimate: Array, truth: Array) -> tuple[Tensor, Tensor]:
     if estimate.is_complex() or truth.is_complex():
         raise TypeError("Expected real images, got complex ones. Score their magnitudes.")
     dtype = torch.promote_types(estimate.dtype, truth.dtype)
-    return estimate.to(dtype).clamp(0, 1), truth.to(dtype)
+    estimate, truth, axes = estimate.to(dtype), truth.to(dtype), tuple(range(1, truth.ndim))
+    low, high = truth.amin(axes, True).clamp_max(0), truth.amax(axes, True).clamp_min(0)
+    image = (low >= -ROUNDING * high) & (high <= 1 + ROUNDING)
+    low, peak = torch.where(image, 0, low), torch.where(image, 1, high - low)
+    return (torch.where(image, estimate.clamp(0, 1), estimate) - low) / peak, (truth - low) / peak

@@ -10,8 +10,9 @@ from torch import Tensor
 from amrf_torch._tensors import check_finite
 from amrf_torch.evaluation.metrics import psnr, ssim
 from amrf_torch.evaluation.study import Cell
+from amrf_torch.linear import cache
 from amrf_torch.models.base import Model
-from amrf_torch.operators import LinearOperator, cache
+from amrf_torch.operators import LinearOperator
 
 PICTURED = 4  # the first images of each cell are kept for the pictures
 

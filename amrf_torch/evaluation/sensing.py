@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import as_tensor, check_finite
+from amrf_torch._tensors import as_tensor, check_finite, seeded
 from amrf_torch.data import measure, read_array
 from amrf_torch.evaluation.config import Config
 from amrf_torch.evaluation.datasets import Dataset
@@ -42,6 +42,6 @@ def simulate(
         return measure(images, rate=rate, snr_db=snr_db, seed=seed)
     operator = ScrambledHadamard(images.shape[1:], round(rate * images[0].numel()), seed)
     clean = operator(images)
-    noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+    noise = torch.randn(clean.shape, **seeded(seed)).to(clean)
     deviation = clean.square().mean(1, keepdim=True).sqrt() * 10 ** (-snr_db / 20)
     return clean + deviation * noise, operator

@@ -1,17 +1,20 @@
 """The loss, the optimiser and the checkpoint of an unrolled model."""
 
+import logging
 import warnings
 from typing import Any
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
+from typing_extensions import Self
 
-from amrf_torch._storage import stamp
+from amrf_torch._storage import PathLike, stamp
 from amrf_torch.evaluation import psnr
 from amrf_torch.models import pretrained
 from amrf_torch.models.recovery import ConvergenceWarning
 from amrf_torch.models.unrolled import UnrolledAdaptiveMRF
+from amrf_torch.operators import LinearOperator
 from amrf_torch.priors.refiner import Refiner
 from amrf_torch.training.soap import SOAP
 
@@ -23,12 +26,34 @@ EARLY_WEIGHT = 0.05
 WARM_UP_STEPS, DECAY_SHARE = 30, 0.6
 # A batch whose gradient is not finite is skipped, but this many in a row end the run.
 MAX_SKIPPED = 20
+# An exact recovery, as of a black crop, counts as this: an infinite mean would rank no checkpoint.
+EXACT_PSNR = 100.0
+
+_log = logging.getLogger(__name__)
 
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """Return the mean log squared error: the negative of PSNR, but for a factor and an offset."""
     error = (estimate - truth).square().flatten(1).mean(1)
     return (error + ERROR_FLOOR * truth.square().flatten(1).mean(1) + 1e-30).log().mean()
+
+
+def _start_from(source: str, solver: UnrolledAdaptiveMRF) -> None:
+    """Give a solver stored weights, and also their stages, steps and basis if it has others."""
+    try:
+        solver.load_weights(pretrained.read(source), source)
+    except ValueError:
+        own_stages = any(not type(s).__module__.startswith("amrf_torch.") for s in solver.stages)
+        if own_stages or solver.to_record()["custom_network"]:
+            raise  # the user's own parts must not vanish
+        stored = UnrolledAdaptiveMRF.from_pretrained(source, solver.shape)
+        stored.activation_checkpointing = solver.activation_checkpointing
+        vars(solver).update(vars(stored))  # in place, since the caller holds this object
+        _log.warning(
+            "The solver takes the basis and the options of %s: %s",
+            source,
+            stored.to_record()["options"],
+        )
 
 
 class RecoveryModule(LightningModule):
@@ -39,29 +64,51 @@ class RecoveryModule(LightningModule):
         learning_rate: the peak rate for the network.
         tuning_rate: the peak rate for damping, fields, couplings and temperatures.
         initial_weights: a shipped name or a checkpoint to go on from, with a new optimiser.
+            It brings its own stages, steps and basis, so the solver may be left out.
     """
 
     def __init__(
         self,
-        solver: UnrolledAdaptiveMRF,
+        solver: UnrolledAdaptiveMRF | None = None,
         learning_rate: float = 2e-3,
         tuning_rate: float = 1e-2,
         initial_weights: str | None = None,
     ) -> None:
         super().__init__()
+        if solver is None:
+            if initial_weights is None:
+                raise ValueError("There is nothing to train. Give a solver or initial_weights.")
+            solver = UnrolledAdaptiveMRF.from_pretrained(initial_weights)
+        elif initial_weights is not None:
+            _start_from(initial_weights, solver)
         self.solver = solver.requires_grad_().train()
         self.learning_rate, self.tuning_rate = learning_rate, tuning_rate
-        if initial_weights is not None:
-            solver.load_weights(pretrained.read(initial_weights), initial_weights)
         self._resized: dict[tuple[int, ...], UnrolledAdaptiveMRF] = {}
         self._skipped = 0
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: PathLike, *args: Any, network: nn.Module | None = None, **kwargs: Any
+    ) -> Self:
+        """Rebuild the module, with its solver and its rates. The other arguments are Lightning's.
+
+        Pass a new instance as `network` if you trained your own, or as `solver` with own stages.
+        """
+        if "solver" not in kwargs:
+            kwargs["solver"] = UnrolledAdaptiveMRF.from_pretrained(checkpoint_path, network=network)
+        checkpoint = torch.load(checkpoint_path, map_location="cpu", weights_only=True)
+        for schedule in checkpoint.get("lr_schedulers", [])[:1]:
+            rates = zip(("tuning_rate", "learning_rate"), schedule["base_lrs"], strict=False)
+            kwargs = dict(rates) | kwargs
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)  # type: ignore[arg-type]
 
     def forward(self, y: Tensor, A: Any) -> Tensor:
         """Recover signals of the solver's own shape."""
         return self.solver(y, A)
 
-    def _solver_for(self, signal: Tensor) -> UnrolledAdaptiveMRF:
-        shape = tuple(signal.shape[1:])
+    def _solver_for(self, batch: dict[str, Any]) -> UnrolledAdaptiveMRF:
+        shape = batch["A"].shape if isinstance(batch["A"], LinearOperator) else self.solver.shape
+        shape = tuple(batch["signal"].shape[1:]) if "signal" in batch else shape
         if shape not in self._resized:
             self._resized[shape] = self.solver.resized(shape)
         return self._resized[shape]
@@ -70,7 +117,7 @@ class RecoveryModule(LightningModule):
         truth = batch["signal"]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the loss and the log show it
-            result = self._solver_for(truth).solve(batch["y"], batch["A"], history=True)
+            result = self._solver_for(batch).solve(batch["y"], batch["A"], history=True)
         assert result.history is not None
         *early, last = (log_error(snapshot.signal, truth) for snapshot in result.history)
         self.log("train_loss", last, prog_bar=True, batch_size=len(truth))
@@ -90,13 +137,25 @@ class RecoveryModule(LightningModule):
                 "learning rates, and resume from the last checkpoint."
             )
 
+    def predict_step(
+        self, batch: dict[str, Any], index: int = 0, dataloader_idx: int = 0
+    ) -> Tensor:
+        """Return the recovered signals. The batch needs only "y" and "A"."""
+        return self._solver_for(batch)(batch["y"], batch["A"])
+
     def validation_step(self, batch: dict[str, Any], index: int) -> None:
-        truth = batch["signal"]
-        estimate = self._solver_for(truth)(batch["y"], batch["A"])
-        scores = {"val_psnr": psnr(estimate, truth).mean(), "val_loss": log_error(estimate, truth)}
+        self._score(batch, "val")
+
+    def test_step(self, batch: dict[str, Any], index: int) -> None:
+        self._score(batch, "test")
+
+    def _score(self, batch: dict[str, Any], split: str) -> None:
+        estimate, truth = self.predict_step(batch), batch["signal"]
+        quality = psnr(estimate, truth).clamp_max(EXACT_PSNR).mean()
+        scores = {f"{split}_psnr": quality, f"{split}_loss": log_error(estimate, truth)}
         self.log_dict(scores, prog_bar=True, batch_size=1, sync_dist=True)
         if "task" in batch and self.trainer.world_size == 1:
-            self.log(f"val_psnr_{batch['task']}", scores["val_psnr"], batch_size=1)
+            self.log(f"{split}_psnr_{batch['task']}", quality, batch_size=1)
 
     def configure_optimizers(self) -> Any:
         refiners = [module for module in self.modules() if isinstance(module, Refiner)]

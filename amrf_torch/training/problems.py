@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.data import Dataset
 
+from amrf_torch._tensors import seeded
 from amrf_torch.operators import Blockwise, LinearOperator, ScrambledHadamard
 
 SENSING, AUGMENTATIONS = ("dense", "blocks", "hadamard"), ("none", "shift", "flip")
@@ -23,10 +25,10 @@ SHIFT = 2
 class Task:
     """One kind of problem. `RecoveryDataModule` describes the fields."""
 
-    source: str
+    source: str | Tensor | Dataset
     size: int | None
     colour: bool
-    matrix: str | None
+    matrix: str | Tensor | LinearOperator | None
     sensing: str
     rates: tuple[float, float]
     snrs: tuple[float, float]
@@ -84,8 +86,7 @@ def augment(image: Tensor, kind: str, rng: np.random.Generator) -> Tensor:
 
 def random_matrix(rows: int, columns: int, rng: np.random.Generator, orthonormal: float) -> Tensor:
     """Draw a Bernoulli or Gaussian matrix, with orthonormal rows with the given probability."""
-    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    matrix = torch.randn(rows, columns, generator=generator)
+    matrix = torch.randn(rows, columns, **seeded(int(rng.integers(2**62))))
     if rng.random() < orthonormal:
         return torch.linalg.qr(matrix.T).Q.T.contiguous()
     return (matrix.sign() if rng.random() < 0.5 else matrix) / math.sqrt(rows)
@@ -108,12 +109,16 @@ def random_sensing(
     return Blockwise(random_matrix(max(1, round(rate * size)), size, rng, 0.8), block, shape)
 
 
+@torch.no_grad()
 def make_batch(
     signals: Tensor, A: Tensor | LinearOperator, snrs: np.ndarray, rng: np.random.Generator
 ) -> dict[str, Any]:
     """Measure signals, each with noise at its own SNR in dB. Infinity is no noise."""
-    clean = signals.flatten(1).to(A.dtype) @ A.T if isinstance(A, Tensor) else A(signals)
-    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+    if isinstance(A, Tensor):
+        clean = signals.flatten(1).to(A) @ A.T
+    else:  # Lightning moves an operator in place, so one that has served is on the accelerator
+        clean = A(signals.to(next(A.buffers(), signals).device))
+    clean = clean.cpu()
     power = clean.abs().square().mean(1) * torch.from_numpy(10 ** (-snrs / 10)).float()
-    noise = torch.randn(clean.shape, dtype=clean.dtype, generator=generator)
+    noise = torch.randn(clean.shape, dtype=clean.dtype, **seeded(int(rng.integers(2**62))))
     return {"signal": signals, "y": clean + power.sqrt()[:, None] * noise, "A": A}

@@ -35,6 +35,15 @@ def test_psnr_clips_the_estimate_and_scores_each_image():
     assert psnr(truth, truth).isposinf().all()
 
 
+@pytest.mark.parametrize("scale", [1e-5, 1.0, 300.0])
+def test_signed_signals_are_scored_unclipped_in_any_units(scale):
+    estimate, truth = (values - 0.5 for values in noisy_pair((40,)))
+    expected = 10 * np.log10(np.ptp(truth, axis=1) ** 2 / ((estimate - truth) ** 2).mean(1))
+    np.testing.assert_allclose(psnr(scale * estimate, scale * truth), expected)
+    np.testing.assert_allclose(ssim(scale * estimate, scale * truth), ssim(estimate, truth))
+    assert psnr(scale * truth, scale * truth).isposinf().all()
+
+
 @pytest.mark.parametrize("shape", [(14, 17), (3, 12, 13), (4, 15), (40,)])
 def test_ssim_matches_its_definition(shape):
     estimate, truth = noisy_pair(shape)

@@ -176,4 +176,4 @@ def test_weights_bound_to_a_shape_refuse_another():
 def test_shipped_weights_are_small_and_come_with_their_config():
     assert sum(path.stat().st_size for path in pretrained.FOLDER.iterdir()) < 5e6
     for name in pretrained.SHIPPED:
-        assert "solver:" in (pretrained.FOLDER / f"{name}.yaml").read_text()
+        assert "solver:" in (pretrained.FOLDER.parents[1] / "configs" / f"{name}.yaml").read_text()

@@ -1,0 +1,140 @@
+"""A task's signals and its matrix, from files or from memory."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset
+
+from amrf_torch._tensors import as_tensor, check_finite
+from amrf_torch.data import load_image_list, load_images, read_array
+from amrf_torch.data.splits import select
+from amrf_torch.operators import Blockwise, LinearOperator
+from amrf_torch.training.problems import Task, crop, random_sensing
+
+# Beyond this many values in a signal, factoring each new dense matrix takes seconds.
+MAX_DENSE = 4096
+
+
+class _Split:
+    """One split of a tensor or a `Dataset`, whose items are read only as they are drawn."""
+
+    def __init__(self, items: Any, split: str, size: int | None) -> None:
+        if isinstance(items, IterableDataset) or not hasattr(items, "__len__"):
+            raise TypeError(
+                "Expected a name, a path, a tensor or a Dataset with a length as the source, "
+                f"got {type(items).__name__}. Stack the signals into a tensor."
+            )
+        if len(items) == 0:
+            raise ValueError("The source is empty, expected at least one signal.")
+        self.items, self.size = items, size
+        self.indices = select({"all": np.arange(len(items))}, split, "The source")
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, position: int) -> Tensor:
+        index = int(self.indices[position])
+        item, name = self.items[index], f"Signal {index} of the source"
+        item = item[0] if isinstance(item, tuple | list) else item  # without its label
+        if not isinstance(item, Tensor | np.ndarray) or item.ndim == 0:
+            raise TypeError(
+                f"{name} is {type(item).__name__} with no axes, expected a tensor or an array. "
+                "Give signals as (count, *shape), or a Dataset with a transform such as ToTensor."
+            )
+        white = 255 if item.dtype in (torch.uint8, np.uint8) else 1
+        signal = as_tensor(item, name).detach().cpu()
+        if signal.is_complex():
+            raise TypeError(f"{name} is complex, expected real signals. Train on magnitudes.")
+        check_finite(signal, name)
+        if self.size is not None and not (
+            signal.ndim > 1 and min(signal.shape[-2:]) >= self.size > 0
+        ):
+            raise ValueError(
+                f"{name} has shape {tuple(signal.shape)}, which holds no square of {self.size} "
+                "pixels a side. Choose a smaller size, or none."
+            )
+        return (signal[0] if signal.ndim == 3 and len(signal) == 1 else signal).float() / white
+
+
+class Source:
+    """A task's signals and matrix, read and checked before training starts."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self._splits: dict[str, list[Tensor] | _Split] = {}
+        self.shape = tuple(crop(self.signals("train")[0], task.size, np.random.default_rng()).shape)
+        if task.matrix is None and task.sensing == "dense" and math.prod(self.shape) > MAX_DENSE:
+            raise ValueError(
+                f"Signals of shape {self.shape} are too large to draw dense matrices for (at most "
+                f"{MAX_DENSE} values). Set size, such as 32, to train on crops, or set sensing to "
+                "'blocks' or 'hadamard'."
+            )
+        self.signals("val")
+        self._own = None if task.matrix is None else self._checked(task.matrix)
+
+    def signals(self, split: str) -> list[Tensor] | _Split:
+        """Return the signals of "train", "val" or "test"."""
+        if split not in self._splits:
+            self._splits[split] = self._load(split)
+        return self._splits[split]
+
+    def stack(self, signals: list[Tensor]) -> Tensor:
+        """Return a batch of signals, shaped as the operator takes them."""
+        if others := {tuple(signal.shape) for signal in signals} - {self.shape}:
+            raise ValueError(
+                f"The source has signals of shapes {self.shape} and {others.pop()}, expected one "
+                "shape. Set size, to train on crops."
+            )
+        shape = self._own.shape if isinstance(self._own, LinearOperator) else self.shape
+        return torch.stack(signals).reshape(-1, *shape)
+
+    def sensing(self, rates: tuple[float, float], seed: tuple[int, ...]) -> Tensor | LinearOperator:
+        """Return the user's matrix, or else a random one."""
+        if self._own is not None:
+            return self._own
+        return random_sensing(self.task.sensing, self.shape, tuple(rates), seed)
+
+    def _load(self, split: str) -> list[Tensor] | _Split:
+        task = self.task
+        if not isinstance(task.source, str | os.PathLike):
+            return _Split(task.source, split, task.size)
+        if task.size is None:
+            images = list(load_images(task.source, split=split, colour=task.colour))
+        else:
+            images = load_image_list(task.source, split=split, colour=task.colour)
+            images = [x for x in images if x.ndim > 1 and min(x.shape[-2:]) >= task.size > 0]
+        if not images:
+            raise ValueError(
+                f"The {split} split of {task.source} has no image of at least {task.size} pixels "
+                "a side. Choose a smaller size."
+            )
+        return images
+
+    def _checked(self, given: Any) -> Tensor | LinearOperator:
+        if isinstance(given, LinearOperator):
+            if given.shape not in (self.shape, (1, *self.shape)):
+                raise ValueError(
+                    f"The operator takes signals of shape {given.shape}, and the source has "
+                    f"{self.shape}. Set size or colour to match it."
+                )
+            return given
+        name = "The matrix"
+        if isinstance(given, str | os.PathLike):
+            name, given = f"The matrix in {given}", read_array(given)
+        matrix = as_tensor(given, name).detach()
+        matrix = matrix.to(torch.complex64 if matrix.is_complex() else torch.float32)
+        check_finite(matrix, name)
+        if self.task.sensing == "blocks" and matrix.ndim == 2:
+            side = math.isqrt(matrix.shape[1])
+            return Blockwise(matrix, (side, side), self.shape)
+        if matrix.ndim != 2 or matrix.shape[1] != math.prod(self.shape):
+            raise ValueError(
+                f"{name} has shape {tuple(matrix.shape)}, expected "
+                f"(M, {math.prod(self.shape)}) for signals of shape {self.shape}. "
+                "Set size to match it, or sensing to 'blocks'."
+            )
+        return matrix
