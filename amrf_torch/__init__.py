@@ -3,7 +3,7 @@
 from amrf_torch._moved import keep_old_names
 from amrf_torch.models.adaptive import AdaptiveMRF
 from amrf_torch.models.fixed import FixedMRF
-from amrf_torch.models.recovery import ConvergenceWarning, Recovery, Snapshot
+from amrf_torch.models.recovery import ConvergenceWarning, Recovery, ReliabilityWarning, Snapshot
 from amrf_torch.models.unrolled import UnrolledAdaptiveMRF
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "ConvergenceWarning",
     "FixedMRF",
     "Recovery",
+    "ReliabilityWarning",
     "Snapshot",
     "UnrolledAdaptiveMRF",
 ]

@@ -10,6 +10,9 @@ from amrf_torch.bases import Basis
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf import Potentials
 
+# The least and the greatest value of a signal: a number, one for each value, or None if open.
+Bounds = tuple[float | Tensor | None, float | Tensor | None]
+
 
 @dataclass(frozen=True, kw_only=True)
 class State:
@@ -30,6 +33,7 @@ class State:
         iterations: the estimator's steps so far, `(batch,)`.
         potentials: the MRF that the estimator uses.
         has_estimate: False until there is an estimate to adapt the MRF to.
+        bounds: on the signal, in the user's units. The model sets them after `start`.
     """
 
     basis: Basis
@@ -44,6 +48,13 @@ class State:
     iterations: Tensor
     potentials: Potentials
     has_estimate: bool = True
+    bounds: Bounds | None = None
+
+    def scaled_bounds(self) -> tuple[Tensor | None, Tensor | None]:
+        """Return the bounds in the units of `signal`, against which they broadcast."""
+        scale = torch.where(self.scale > 0, self.scale, 1)[:, None]
+        low, high = (None if side is None else side / scale for side in self.bounds or (None, None))
+        return low, high
 
 
 class Estimator(nn.Module):
@@ -51,7 +62,16 @@ class Estimator(nn.Module):
 
     A model calls `prepare` once for each A, `start` for each chunk of samples, and the module
     itself once in each stage.
+
+    Attributes:
+        name: what `Recovery.estimator` calls it. By default, its class's name in lower case.
+        honours_bounds: its estimates keep to `State.bounds`. Otherwise `bounds=` is refused.
+        handles_complex: it takes a complex signal as two real parts that share a support.
     """
+
+    name = ""
+    honours_bounds = False
+    handles_complex = False
 
     def prepare(self, sensing: Sensing, basis: Basis, like: Tensor) -> Any:
         """Do the work that depends only on A, in the precision and on the device of `like`."""
@@ -73,3 +93,18 @@ class Estimator(nn.Module):
         """Tell for each sample whether a stage changed its signal by less than the tolerance."""
         change = torch.linalg.vector_norm(after.signal - before.signal, dim=1)
         return change <= tolerance * torch.linalg.vector_norm(before.signal, dim=1)
+
+    def unseen_error(self, state: Any) -> Tensor | None:
+        """Return the squared error in predicting a measurement that the estimate did not see.
+
+        It is `(batch,)`, includes that measurement's noise, and has the units of `state.noise`.
+        None leaves it to the model, which infers it from the residual and the support.
+        """
+        return None
+
+    def signal_error(self, state: Any) -> Tensor | None:
+        """Return the expected squared error of each value of `state.signal`, in its units.
+
+        None leaves it to the model, which spreads `state.variance` over the signal.
+        """
+        return None

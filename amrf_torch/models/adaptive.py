@@ -1,11 +1,16 @@
 """The parameter-free solver."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+from amrf_torch.bases.base import Basis
 from amrf_torch.bases.registry import BasisLike
 from amrf_torch.estimators.base import Estimator
+from amrf_torch.models.auto import solve_auto
 from amrf_torch.models.base import Model
-from amrf_torch.models.methods import find_method
+from amrf_torch.models.methods import Settings, find_method
+from amrf_torch.models.outcome import Outcome
+from amrf_torch.models.problem import Problem
 from amrf_torch.models.stage import Stage
 
 
@@ -15,14 +20,14 @@ class AdaptiveMRF(Model):
     Args:
         shape: of one signal: `(length,)`, `(height, width)` or `(channels, height, width)`.
         basis: None for the signal's own values, "dct", an orthogonal PyWavelets name, or a `Basis`.
-        method: "ep" for expectation propagation, "literal" for the paper's equations as printed,
-            or "paper" for those equations with all repairs.
+        method: "auto" picks an estimator for each sample. "ep" is expectation propagation,
+            "literal" the paper's equations as printed, and "paper" those with all repairs.
         stages: the most outer iterations. None takes the method's default, as do the next two.
         steps: of the estimator in each stage.
         tolerance: a sample stops when a stage changes it by less. 0 runs every stage.
         coupling: False makes the nodes of the MRF independent.
-        complex_signal: recover a complex signal, with "ep". Otherwise the signal is real,
-            even where y and A are complex.
+        complex_signal: recover a complex signal. Otherwise the signal is real, even where y
+            and A are complex.
         repairs: for "literal" and "paper", the names of the repairs to make.
 
     Example:
@@ -39,7 +44,7 @@ class AdaptiveMRF(Model):
         self,
         shape: Sequence[int],
         basis: BasisLike = None,
-        method: str = "ep",
+        method: str = "auto",
         *,
         stages: int | None = None,
         steps: int | None = None,
@@ -49,14 +54,31 @@ class AdaptiveMRF(Model):
         repairs: Sequence[str] | None = None,
     ) -> None:
         recipe = find_method(method, repairs, stages=stages, steps=steps, tolerance=tolerance)
-        if complex_signal and method != "ep":
-            raise ValueError(f"Method {method!r} recovers real signals only. Use method='ep'.")
         super().__init__(shape, basis, tolerance=recipe.tolerance, complex_signal=complex_signal)
         self.method, self.stages = method, recipe.stages
         self.stage = recipe.build(recipe.steps, coupling=coupling, learned=False)
+        self.settings = Settings(stages, steps, tolerance, coupling)
+        if (
+            complex_signal
+            and method != "auto"
+            and method != "ep"
+            and not self.stage.estimator.handles_complex
+        ):
+            raise ValueError(f"Method {method!r} recovers real signals only. Use method='auto'.")
 
     def first_estimator(self) -> Estimator:
         return self.stage.estimator
 
     def schedule(self) -> list[Stage]:
         return [self.stage] * self.stages
+
+    def solve_problem(self, problem: Problem) -> Outcome:
+        return self.solve_in(problem, self.basis)
+
+    def solve_in(self, problem: Problem, basis: Basis) -> Outcome:
+        """Solve with the model's method, in any basis of its shape."""
+        name = "ep" if self.method == "auto" else self.method
+        solver = replace(self.solver(), name=name, basis=basis)
+        if self.method == "auto":
+            return solve_auto(problem, solver, self.settings)
+        return solver(problem)

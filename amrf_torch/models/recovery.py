@@ -1,12 +1,19 @@
 """What a solver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
 from torch import Tensor
+
+from amrf_torch.models.names import decode
 
 
 class ConvergenceWarning(UserWarning):
     """Some samples diverged. They hold their best finite estimate, with `converged` false."""
+
+
+class ReliabilityWarning(UserWarning):
+    """Some estimates are probably far from their signals. `Recovery.reliable` tells which."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,9 @@ class Recovery:
         iterations: the estimator's steps, over all stages, `(...)`.
         converged: False where a sample diverged or was still moving at the last stage, `(...)`.
         history: one snapshot for each stage, if `solve` was asked for them.
+        reliable: False where the estimate is probably far from the signal, `(...)`.
+        signal_variance: the expected squared error of each value of the signal, `(..., *shape)`.
+        names: `estimator` and `basis`, encoded, so that every field is a tensor.
     """
 
     signal: Tensor
@@ -53,3 +63,17 @@ class Recovery:
     iterations: Tensor
     converged: Tensor
     history: tuple[Snapshot, ...] | None = None
+    # Every model fills these in. The defaults serve code that builds a Recovery without them.
+    reliable: Tensor = None  # type: ignore[assignment]
+    signal_variance: Tensor = None  # type: ignore[assignment]
+    names: Tensor = field(default=None, repr=False)  # type: ignore[assignment]
+
+    @property
+    def estimator(self) -> np.ndarray:
+        """The name of the estimator that made each sample, as strings `(...)`."""
+        return decode(self.names[..., 0, :])
+
+    @property
+    def basis(self) -> np.ndarray:
+        """The name of each sample's basis, as strings `(...)`. No basis is "identity"."""
+        return decode(self.names[..., 1, :])

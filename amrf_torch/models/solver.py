@@ -1,143 +1,120 @@
-"""The loop of Algorithm 2 over one chunk of samples."""
+"""One estimator in one basis, as a map from a problem to its outcome."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import has_values, per_sample, select
+from amrf_torch._tensors import autocast_off
+from amrf_torch.bases.base import Basis
 from amrf_torch.estimators.base import Estimator, State
-from amrf_torch.mrf.graph import full_graph
-
-# A sample has diverged when its misfit is this many times its first, which judges x = 0.
-DIVERGENCE = 100.0
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The part of a state that a `Recovery` reports, in the user's units. Signals are flat."""
-
-    signal: Tensor
-    support: Tensor
-    variance: Tensor
-    noise_variance: Tensor
-    iterations: Tensor
-
-    @classmethod
-    def of(cls, state: State) -> "Estimate":
-        """Undo the estimator's scaling."""
-        scale = state.scale[:, None]
-        return cls(
-            state.signal * scale,
-            state.support[:, 0].flatten(1),
-            state.variance[:, 0].flatten(1) * scale * scale,
-            state.noise * state.noise_unit * state.noise_unit,
-            state.iterations,
-        )
-
-    def where(self, keep: Tensor, other: "Estimate") -> "Estimate":
-        """Take the samples in `keep` from this estimate and the rest from the other."""
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Estimate(*(torch.where(per_sample(keep, a), a, b) for a, b in pairs))
-
-
-def _snapshot(state: State) -> list[Tensor]:
-    """Return the fields of a `Snapshot`, with the MRF on a 2-D grid."""
-    nodes, mrf = state.support[:, :1], state.potentials
-    graph = full_graph(nodes) if mrf.graph is None else mrf.graph
-    graph = graph.expand(len(nodes), 1, *graph.shape[-3:]) > 0.5
-    return [
-        state.signal * state.scale[:, None],
-        mrf.field.expand_as(nodes)[:, 0, 0],
-        (mrf.coupling * graph)[:, 0],
-        graph[:, 0],
-        state.iterations,
-    ]
+from amrf_torch.linear.sensing import from_parts, to_parts
+from amrf_torch.models.loop import Run, iterate
+from amrf_torch.models.names import basis_name, encode
+from amrf_torch.models.outcome import Outcome, join_outcomes
+from amrf_torch.models.problem import Problem
+from amrf_torch.models.uncertainty import spread_variance, unseen_share
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """The result for some samples. `history` holds a snapshot's fields for each stage."""
+class Solver:
+    """Runs stages on a problem, chunk by chunk.
 
-    estimate: Estimate
-    converged: Tensor
-    diverged: Tensor
-    history: list[list[Tensor]]
-
-
-def iterate(
-    state: State,
-    stages: Sequence[Callable[[State], State]],
-    estimator: Estimator,
-    *,
-    tolerance: float | None,
-    history: bool,
-) -> Outcome:
-    """Run the stages, dropping each sample from the batch once it settles or diverges.
-
-    The host reads the device once in each stage, to learn how many samples go on.
-    With `tolerance` None every sample runs every stage and nothing is read.
+    Attributes:
+        name: of the estimator, as `Recovery.estimator` gives it.
+        estimator: prepares A, makes the first state and assesses the last.
+        stages: in the order in which they run.
+        tolerance: a sample stops when a stage changes it by less. None runs every stage.
     """
-    active = torch.arange(len(state.signal), device=state.signal.device)
-    best, lowest, limit = Estimate.of(state), state.misfit, DIVERGENCE * state.misfit
-    finished: list[tuple[Tensor, Estimate, Tensor, Tensor]] = []
-    snapshots: list[list[Tensor]] = []
-    for number, stage in enumerate(stages, 1):
-        before, state = state, stage(state)
-        current = Estimate.of(state)
-        with torch.no_grad():
-            total = state.signal.sum(1) + state.variance[:, 0].flatten(1).sum(1) + state.noise
-            sound = total.isfinite() & (state.misfit <= limit)
-            improved = sound & (state.misfit <= lowest)
-            lowest = torch.where(improved, state.misfit, lowest)
-            settled = (
-                sound if tolerance is None else sound & estimator.settled(before, state, tolerance)
+
+    name: str
+    basis: Basis
+    estimator: Estimator
+    stages: Sequence[Callable[[State], State]]
+    tolerance: float | None
+
+    def __call__(self, problem: Problem) -> Outcome:
+        if problem.bounds is not None and not self.estimator.honours_bounds:
+            raise ValueError(
+                f"The estimator {self.name!r} cannot keep to bounds. Use AdaptiveMRF with its "
+                "default method, or leave out bounds=."
             )
-        del before  # or its tensors would stay through the next stage
-        best = current.where(improved, best)
-        if history:
-            latest = _snapshot(state)
-            if finished:
-                pairs = zip(snapshots[-1], latest, strict=True)
-                latest = [whole.index_copy(0, active, part) for whole, part in pairs]
-            snapshots.append(latest)
-        if number == len(stages):
-            finished.append((active, current.where(sound, best), settled, ~sound))
-        elif tolerance and has_values(state.signal):
-            done = settled | ~sound
-            count = int(done.sum())
-            if count:
-                order = done.to(torch.uint8).argsort(descending=True, stable=True)
-                out, on = order[:count], order[count:]
-                result = select(current, out).where(sound[out], select(best, out))
-                finished.append((active[out], result, settled[out], ~sound[out]))
-                if count == len(done):
-                    break
-                state, best = select(state, on), select(best, on)
-                active, lowest, limit = active[on], lowest[on], limit[on]
-    indices, estimates, converged, diverged = zip(*finished, strict=True)
-    order = torch.cat(indices).argsort()
-    estimate = select(join_estimates(estimates), order)
-    return Outcome(estimate, torch.cat(converged)[order], torch.cat(diverged)[order], snapshots)
+        y, size, centre = problem.y, self._chunk_size(problem), self._centre(problem)
+        on_stage = problem.on_stage and partial(problem.on_stage, self.name)
+        outcomes, prepared = [], None
+        for begin in range(0, len(y), size):
+            part = problem.select(slice(begin, begin + size))
+            with autocast_off(y.device):
+                if prepared is None or part.sensing.per_sample:
+                    prepared = self.estimator.prepare(part.sensing, self.basis, y)
+                state = self._start(part, prepared, centre)
+            run = iterate(
+                state,
+                self.stages,
+                self.estimator,
+                tolerance=self.tolerance,
+                history=problem.history,
+                on_stage=on_stage,
+            )
+            with autocast_off(y.device):
+                outcomes.append(self._outcome(run, part, centre))
+            if problem.progress is not None:
+                problem.progress(len(part.y))
+        return join_outcomes(outcomes)
 
+    def _chunk_size(self, problem: Problem) -> int:
+        """Return the samples in a chunk, such that all chunks are about equal."""
+        (rows, columns), count = problem.sensing.size, len(problem.y)
+        if problem.chunk is None:
+            return count
+        cost = self.estimator.sample_cost(rows, columns, self.basis)
+        if problem.sensing.per_sample:
+            cost = max(cost, rows * columns // 16)  # a matrix is read, not rewritten, in a step
+        chunks = -(-count // max(1, problem.chunk // cost))
+        return -(-count // chunks)
 
-def join_estimates(estimates: Sequence[Estimate]) -> Estimate:
-    """Concatenate along the batch."""
-    return Estimate(*(torch.cat([getattr(e, f.name) for e in estimates]) for f in fields(Estimate)))
+    def _centre(self, problem: Problem) -> Tensor | None:
+        centre = self.basis.centre(problem.y)
+        return None if centre is None else to_parts(centre, problem.sensing.complex_signal)
 
+    def _start(self, problem: Problem, prepared: object, centre: Tensor | None) -> State:
+        """Return the first state, for the signal less the basis's centre."""
+        y, bounds = problem.y, problem.bounds
+        if centre is not None:
+            y = y - problem.sensing.forward(centre[None])
+            if bounds is not None:
+                low, high = (None if side is None else side - centre for side in bounds)
+                bounds = low, high
+        state = self.estimator.start(y, prepared, self.basis)
+        return state if bounds is None else replace(state, bounds=bounds)
 
-def join_outcomes(outcomes: Sequence[Outcome]) -> Outcome:
-    """Concatenate chunks. One that ended early repeats its last snapshot."""
-    if len(outcomes) == 1:
-        return outcomes[0]
-    history = []
-    for stage in range(max(len(o.history) for o in outcomes)):
-        chunks = (o.history[min(stage, len(o.history) - 1)] for o in outcomes)
-        history.append([torch.cat(parts) for parts in zip(*chunks, strict=True)])
-    return Outcome(
-        join_estimates([o.estimate for o in outcomes]),
-        torch.cat([o.converged for o in outcomes]),
-        torch.cat([o.diverged for o in outcomes]),
-        history,
-    )
+    def _outcome(self, run: Run, problem: Problem, centre: Tensor | None) -> Outcome:
+        estimate, basis, is_complex = run.estimate, self.basis, problem.sensing.complex_signal
+
+        def placed(signal: Tensor) -> Tensor:
+            signal = signal if centre is None else signal + centre
+            # Estimators keep to the bounds, but undoing their scale rounds.
+            return signal if problem.bounds is None else signal.clamp(*problem.bounds)  # type: ignore[arg-type]
+
+        signal = placed(estimate.signal)
+        centred = signal if centre is None else signal - centre
+        images = from_parts(centred, is_complex).unflatten(1, basis.shape)
+        signal_variance = estimate.signal_variance
+        if signal_variance is None:
+            signal_variance = spread_variance(estimate.variance, basis)
+        return Outcome(
+            signal=signal,
+            coefficients=to_parts(basis.analyse(images).flatten(1), is_complex),
+            support=estimate.support.repeat(1, basis.size // estimate.support.shape[1]),
+            variance=estimate.variance,
+            signal_variance=signal_variance,
+            noise_variance=estimate.noise_variance,
+            iterations=estimate.iterations,
+            converged=run.converged,
+            diverged=run.diverged,
+            unseen=torch.where(run.diverged, torch.inf, unseen_share(estimate, signal, problem)),
+            names=encode((self.name, basis_name(basis)), signal),
+            history=tuple(replace(stage, signal=placed(stage.signal)) for stage in run.history),
+        )

@@ -184,7 +184,7 @@ def test_bad_calls_are_named(y, A, message):
     [
         ({"shape": 16}, "shape must be"),
         ({"shape": (4, 0)}, "positive integers"),
-        ({"method": "amp"}, "Unknown method 'amp', expected one of ep"),
+        ({"method": "amp"}, "Unknown method 'amp', expected one of auto, ep"),
         ({"stages": 0}, "stages must be"),
         ({"method": "paper", "complex_signal": True}, "real signals only"),
     ],
