@@ -30,7 +30,9 @@ def make_sweep(potentials: Potentials, evidence: Tensor) -> Callable[..., Tensor
     def sweep(support: Tensor, around: Tensor | None = None) -> Tensor:
         around = shared_sum(potentials, support) if around is None else around
         if around is None:
-            return (unary + neighbour_sum(support - 0.5, weights, depth=potentials.depth)).sigmoid_()
+            return (
+                unary + neighbour_sum(support - 0.5, weights, depth=potentials.depth)
+            ).sigmoid_()
         return torch.addcmul(unary, around, weights).sigmoid_()
 
     return sweep

@@ -32,5 +32,7 @@ class Potentials:
 
         Both ends of a dropped edge are off, so the neighbour is held at -1 and joins the field.
         """
-        dropped = (self.coupling * (full_graph(graph, depth=self.depth) - graph)).sum(-3, keepdim=True)
+        dropped = (self.coupling * (full_graph(graph, depth=self.depth) - graph)).sum(
+            -3, keepdim=True
+        )
         return Potentials(self.field - dropped, self.coupling * graph, graph, self.tied, self.depth)

@@ -16,7 +16,9 @@ MAX_STEP = 1.0
 
 def tied_potentials(tied: Tensor, bands: Bands) -> Potentials:
     """Expand `(..., K + 1)` parameters, the biases and then the coupling, to potentials."""
-    return Potentials(bands.spread(tied[..., :-1]), tied[..., -1:, None], tied=tied, depth=bands.depth)
+    return Potentials(
+        bands.spread(tied[..., :-1]), tied[..., -1:, None], tied=tied, depth=bands.depth
+    )
 
 
 def fit_tied(

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from amrf_torch._tensors import Array, as_tensor, check_shape, check_trailing
+from amrf_torch._tensors import Array, as_tensor, cast, check_finite, check_shape, check_trailing
+
+Map = Callable[[Tensor], Tensor]
 
 
 class LinearOperator(nn.Module):
@@ -41,6 +44,14 @@ class LinearOperator(nn.Module):
     def _adjoint(self, y: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define _adjoint.")
 
+    def _hold(self, name: str, weights: Tensor) -> None:
+        """Keep weights in the module's state: as a parameter if they are one, else as a buffer."""
+        check_finite(weights, name)
+        if isinstance(weights, nn.Parameter):
+            self.register_parameter(name, weights)
+        else:
+            self.register_buffer(name, weights)
+
     def extra_repr(self) -> str:
         return f"shape={self.shape}, measurements={self.measurements}"
 
@@ -55,8 +66,8 @@ class FunctionOperator(LinearOperator):
 
     def __init__(
         self,
-        forward: Callable[[Tensor], Tensor],
-        adjoint: Callable[[Tensor], Tensor],
+        forward: Map,
+        adjoint: Map,
         shape: Sequence[int],
         measurements: int,
     ) -> None:
@@ -80,8 +91,37 @@ def _checked(result: Tensor, batch: int, size: int, name: str) -> Tensor:
     return result
 
 
-def apply_to_parts(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+def apply_to_parts(function: Map, values: Tensor) -> Tensor:
     """Apply a real linear map to real or complex values."""
     if values.is_complex():
         return torch.complex(function(values.real), function(values.imag))
     return function(values)
+
+
+def matched(weights: Tensor, like: Tensor) -> Tensor:
+    """Return real or complex weights on the device and in the precision of `like`."""
+    if weights.is_complex():
+        return weights.to(like.device, like.dtype.to_complex())
+    if weights.requires_grad:  # a kept copy would belong to an earlier graph
+        return weights.to(like.device, like.dtype.to_real())
+    return cast(weights, like)
+
+
+def with_gradient(product: Map, adjoint: Map, values: Tensor) -> Tensor:
+    """Apply a linear map that autograd cannot follow. Its adjoint gives the gradient."""
+    if values.requires_grad and torch.is_grad_enabled():
+        return _Product.apply(product, adjoint, values)
+    return product(values.detach())
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, product: Map, adjoint: Map, values: Tensor) -> Tensor:
+        ctx.maps, ctx.real = (adjoint, product), not values.is_complex()
+        return product(values.detach())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
+        adjoint, product = ctx.maps
+        result = with_gradient(adjoint, product, gradient)
+        return None, None, result.real if ctx.real else result

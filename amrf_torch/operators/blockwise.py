@@ -3,27 +3,36 @@
 import math
 from collections.abc import Sequence
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
-from amrf_torch._tensors import Array, as_image_shape, as_tensor, check_finite, check_shape
+from amrf_torch._tensors import Array, as_image_shape, as_tensor, check_shape
 from amrf_torch.operators.base import LinearOperator
+
+# The axes of a tiled batch are the sample, and then (which block, where in it) for the channels,
+# the rows and the columns. These orders put the three that choose the block first.
+_BLOCKS_FIRST = {"C": (0, 1, 3, 5, 2, 4, 6), "F": (0, 1, 5, 3, 2, 6, 4)}
 
 
 class Blockwise(LinearOperator):
     """Pads with zeros on the right and at the bottom, and measures each block with one matrix.
 
-    The measurements are those of the first block, then the next, in row-major order.
+    The measurements are those of the first block, then those of the next.
 
     Args:
-        matrix: `(M, block size)`, acting on the row-major block. It may be an `nn.Parameter`.
+        matrix: `(M, block size)`, acting on the flat block. It may be an `nn.Parameter`.
         block_shape: with fewer dimensions than `shape`, each channel is measured apart.
         shape: of the whole signal.
+        order: "C" runs along the rows, both within a block and from block to block. "F" runs down
+            the columns, as MATLAB's `im2col(x, block, "distinct")` does. Channels come one by one.
     """
 
     matrix: Tensor
+    order = "C"  # for operators that were pickled without one
 
-    def __init__(self, matrix: Array, block_shape: Sequence[int], shape: Sequence[int]) -> None:
+    def __init__(
+        self, matrix: Array, block_shape: Sequence[int], shape: Sequence[int], *, order: str = "C"
+    ) -> None:
         block_shape, shape = check_shape(block_shape, "block_shape"), check_shape(shape)
         matrix = as_tensor(matrix, "matrix")
         if matrix.ndim != 2 or matrix.shape[1] != math.prod(block_shape):
@@ -33,15 +42,14 @@ class Blockwise(LinearOperator):
             )
         if len(block_shape) > len(shape):
             raise ValueError(f"block_shape {block_shape} has more dimensions than shape {shape}.")
-        check_finite(matrix, "matrix")
+        if order not in ("C", "F"):
+            raise ValueError(f"order must be 'C' (row-major) or 'F' (MATLAB's), got {order!r}.")
         self._block, self._image = as_image_shape(block_shape), as_image_shape(shape)
         self._counts = [-(-n // b) for n, b in zip(self._image, self._block, strict=True)]
         super().__init__(shape, math.prod(self._counts) * len(matrix))
         self.block_shape, self.blocks = block_shape, math.prod(self._counts)
-        if isinstance(matrix, nn.Parameter):
-            self.matrix = matrix
-        else:
-            self.register_buffer("matrix", matrix)
+        self.order = order
+        self._hold("matrix", matrix)
 
     def split(self, signal: Tensor) -> Tensor:
         """Cut `(batch, ...)` signals into `(batch, blocks, block size)`."""
@@ -49,11 +57,13 @@ class Blockwise(LinearOperator):
         padding = [edge for count, block, n in reversed(sizes) for edge in (0, count * block - n)]
         padded = pad(signal.reshape(-1, *self._image), padding)
         tiles = padded.reshape(-1, *(n for count, block, _ in sizes for n in (count, block)))
-        return tiles.permute(0, 1, 3, 5, 2, 4, 6).flatten(4).flatten(1, 3)
+        return tiles.permute(_BLOCKS_FIRST[self.order]).flatten(4).flatten(1, 3)
 
     def join(self, blocks: Tensor) -> Tensor:
         """Invert `split`, giving `(batch, *shape)`."""
-        tiles = blocks.reshape(-1, *self._counts, *self._block).permute(0, 1, 4, 2, 5, 3, 6)
+        axes = _BLOCKS_FIRST[self.order]
+        sizes = [-1, *(n for pair in zip(self._counts, self._block, strict=True) for n in pair)]
+        tiles = blocks.reshape([sizes[axis] for axis in axes]).movedim(tuple(range(7)), axes)
         channels, height, width = self._image
         padded = tiles.flatten(5).flatten(3, 4).flatten(1, 2)
         return padded[:, :channels, :height, :width].reshape(-1, *self.shape)

@@ -1,14 +1,26 @@
+import copy
+import math
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.fft
 import scipy.linalg
+import scipy.ndimage
+import scipy.signal
 import torch
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch.operators import (
     Blockwise,
+    CodedSnapshot,
+    Convolution,
     FunctionOperator,
+    MultiCoilFourier,
+    Radon,
+    Sampling,
     ScrambledHadamard,
+    SequencyHadamard,
     SubsampledDCT,
     SubsampledFourier,
 )
@@ -52,7 +64,110 @@ def function_case(dtype):
     return from_matrix(matrix, (4, 6)), matrix
 
 
+def described(operator, function):
+    """Pair an operator with the matrix of a NumPy function of one signal."""
+    units = np.eye(operator.size).reshape(-1, *operator.shape)
+    return operator, torch.tensor(np.stack([function(unit).ravel() for unit in units], 1))
+
+
+def convolution_case(border, shape=(5, 7), taps=(4, 3), stride=(1, 1), dtype=DOUBLE):
+    kernel = randn(*taps, dtype=dtype)
+    wide = kernel.numpy().reshape((1,) * (len(shape) - len(taps)) + taps)
+    modes = {"zero": "constant", "circular": "wrap", "reflect": "mirror", "symmetric": "reflect"}
+
+    def blur(x):
+        if border in ("valid", "full"):
+            return scipy.signal.convolve(x, wide, border)
+        return scipy.ndimage.convolve(x, wide, mode=modes.get(border, "nearest"))
+
+    kept = (..., *(slice(None, None, step) for step in stride))
+    operator = Convolution(shape, kernel, border=border, stride=stride)
+    return described(operator, lambda x: blur(x)[kept])
+
+
+def spectrum(x, centred):
+    x = np.fft.ifftshift(x, (-2, -1)) if centred is True else x
+    x = np.fft.fft2(x, norm="ortho")
+    return np.fft.fftshift(x, (-2, -1)) if centred else x
+
+
+def centred_case(centred):
+    mask = MASK[:5, :7].numpy()
+    operator = SubsampledFourier((2, 5, 7), mask=mask, centred=centred)
+    return described(operator, lambda x: spectrum(x, centred)[:, mask])
+
+
+def coil_case(centred):
+    maps, mask = randn(3, 5, 8, dtype=torch.complex128).numpy(), MASK[:5].numpy()
+    operator = MultiCoilFourier(maps, mask, centred=centred)
+    return described(operator, lambda x: spectrum(maps * x, centred)[:, mask])
+
+
+def walsh(length):
+    rows = scipy.linalg.hadamard(length) / length**0.5
+    return rows[(np.diff(rows) != 0).sum(1).argsort()]
+
+
+def sequency_case():
+    lowest = np.add.outer(np.arange(8), np.arange(16)) < 4
+    operator = SequencyHadamard((2, 6, 16), 20)
+    return described(operator, lambda x: (walsh(8)[:, :6] @ x @ walsh(16).T)[:, lowest])
+
+
+def radon_case():
+    angles = [0, 20, 45, 90, 110]
+
+    def project(x):
+        """Step along each ray a row or a column at a time, and interpolate the image there."""
+        offset, sums = np.arange(10)[:, None] - 5, []
+        for cos, sin in ((math.cos(a), math.sin(a)) for a in np.radians(angles)):
+            steps = np.arange(-9, 10) + 0 * offset
+            if abs(cos) > abs(sin):
+                right, up = (offset - steps * sin) / cos, steps
+            else:
+                right, up = steps, (offset - steps * cos) / sin
+            met = scipy.ndimage.map_coordinates(
+                x, [3 - up, 3 + right], order=1, mode="grid-constant"
+            )
+            sums.append(met.sum(1) / max(abs(cos), abs(sin)))
+        return np.stack(sums)
+
+    operator, dense = described(Radon((6, 7), angles), project)
+    return operator, dense.float().double()  # its weights are stored in single precision
+
+
+def matlab_block_case():
+    matrix = randn(5, 6, dtype=DOUBLE).numpy()
+
+    def measure(x):
+        blocks = [x[i : i + 3, j : j + 2].ravel("F") for j in (0, 2, 4) for i in (0, 3)]
+        return (matrix @ np.stack(blocks, 1)).ravel("F")
+
+    return described(Blockwise(matrix, (3, 2), (6, 6), order="F"), measure)
+
+
+def snapshot_case():
+    masks = randn(3, 4, 5, dtype=DOUBLE).numpy()
+    return described(CodedSnapshot(masks), lambda x: (masks * x).sum(0))
+
+
+BORDERS = ("zero", "circular", "reflect", "symmetric", "replicate", "valid", "full")
 CASES = {
+    **{f"{border} border": partial(convolution_case, border) for border in BORDERS},
+    "strided channels": lambda: convolution_case("reflect", (2, 7, 8), stride=(2, 3)),
+    "long complex kernel": lambda: convolution_case("zero", (6,), (15,), (1,), torch.complex128),
+    "pixels": lambda: described(Sampling((2, 6, 8), mask=MASK), lambda x: x[:, MASK.numpy()]),
+    "traces": lambda: described(
+        Sampling((4, 5), indices=np.array([3, 0, 3]), axis=1), lambda x: x[:, [3, 0, 3]]
+    ),
+    "centred": lambda: centred_case(True),
+    "centred spectrum": lambda: centred_case("spectrum"),
+    "coils": lambda: coil_case(False),
+    "centred coils": lambda: coil_case(True),
+    "sequency": sequency_case,
+    "radon": radon_case,
+    "snapshot": snapshot_case,
+    "matlab blocks": matlab_block_case,
     "hadamard": hadamard_case,
     "fourier": lambda: masked_case(SubsampledFourier, np.fft.fftn),
     "dct": lambda: masked_case(SubsampledDCT, scipy.fft.dctn),
@@ -78,7 +193,35 @@ def test_values_adjoint_and_gradients_match_the_dense_form(case):
         torch.testing.assert_close(*gradients)
 
 
-@pytest.mark.parametrize("kind", [ScrambledHadamard, SubsampledDCT, SubsampledFourier])
+@pytest.mark.parametrize("case", [case for case in CASES if "function" not in case])
+def test_a_copy_follows_the_precision_and_device_of_its_input(case):
+    operator, dense = CASES[case]()
+    operator = copy.deepcopy(operator)
+    x = randn(2, *operator.shape, dtype=torch.complex64)
+    torch.testing.assert_close(operator(x), x.flatten(1) @ dense.T.to(x.dtype))
+    there = operator.adjoint(operator(x.real.to("meta")))
+    assert (there.device.type, there.real.dtype, there.shape) == ("meta", torch.float32, x.shape)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda weights: Convolution((2, 5, 6), weights, border="reflect"),
+        lambda weights: MultiCoilFourier(weights, MASK[:3, :4]),
+        CodedSnapshot,
+    ],
+)
+def test_gradients_reach_the_weights(build):
+    x = randn(*build(randn(2, 3, 4)).shape, dtype=DOUBLE)
+    weights = torch.nn.Parameter(randn(2, 3, 4, dtype=DOUBLE))
+    operator = build(weights)
+    assert list(operator.parameters()) == [weights]
+    assert torch.autograd.gradcheck(
+        lambda _: operator.adjoint(operator(x)), weights, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("kind", [Sampling, ScrambledHadamard, SubsampledDCT, SubsampledFourier])
 @pytest.mark.parametrize("shape", [(100,), (28, 28), (3, 8, 8)])
 def test_rows_are_orthonormal_at_any_size(kind, shape):
     operator = kind(shape, 30)

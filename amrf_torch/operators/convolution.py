@@ -1,0 +1,115 @@
+"""Blur, and the loss of resolution after it."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from amrf_torch._tensors import Array, as_tensor, cast, check_shape
+from amrf_torch.operators.base import LinearOperator, matched
+
+# The borders that continue the signal with its own values, and NumPy's names for them.
+_CONTINUED = {
+    "circular": "wrap",
+    "reflect": "reflect",
+    "symmetric": "symmetric",
+    "replicate": "edge",
+}
+_BORDERS = ("zero", *_CONTINUED, "valid", "full")
+
+
+class Convolution(LinearOperator):
+    """Convolves by FFT as `scipy.ndimage.convolve` does, and keeps every `stride`-th value.
+
+    y is the result, of shape `output_shape`, flattened.
+
+    Args:
+        kernel: with its centre at index `size // 2`. It acts on the last axes of `shape`, and alike
+            on each channel before them. It may be an `nn.Parameter`.
+        border: what lies beyond the signal `a b c`: "zero", "circular" (`b c | a b c`), "reflect"
+            (`c b | a b c`), "symmetric" (`b a | a b c`) or "replicate" (`a a | a b c`). "valid"
+            keeps only the values that need no border, and "full" all that the signal touches.
+        stride: one number, or one for each axis of the kernel. The first value is kept.
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        kernel: Array,
+        *,
+        border: str = "zero",
+        stride: int | Sequence[int] = 1,
+    ) -> None:
+        shape, kernel = check_shape(shape), as_tensor(kernel, "kernel")
+        strides = tuple(stride) if isinstance(stride, Sequence) else (stride,) * kernel.ndim
+        _check(shape, kernel, border, strides)
+        self._axes = tuple(range(-kernel.ndim, 0))
+        self._sources: dict[int, Tensor] = {}  # for each value of a continued axis, its original
+        self._lengths, self._inputs, self._outputs, counts = [], [], [], []
+        for axis, taps, step in zip(self._axes, kernel.shape, strides, strict=True):
+            side = shape[axis]
+            if border in _CONTINUED:
+                source = np.pad(np.arange(side), ((taps - 1) // 2, taps // 2), _CONTINUED[border])
+                self._sources[axis], side = torch.from_numpy(source), len(source)
+            # The part of the full convolution that is kept. Nothing may wrap round into it.
+            windows = {"zero": (taps // 2, side + taps // 2), "full": (0, side + taps - 1)}
+            start, stop = windows.get(border, (taps - 1, side))
+            self._lengths.append(next_fast_len(max(stop, taps, side + taps - 1 - start), real=True))
+            self._inputs.append(slice(side))
+            self._outputs.append(slice(start, stop, step))
+            counts.append(len(range(start, stop, step)))
+        self.output_shape = (*shape[: -kernel.ndim], *counts)
+        super().__init__(shape, math.prod(self.output_shape))
+        self.border, self.stride = border, strides
+        self._hold("kernel", kernel)
+
+    def _filter(self, values: Tensor, *, adjoint: bool) -> Tensor:
+        """Convolve or correlate round a circle of `_lengths`."""
+        kernel, fft = matched(self.kernel, values), torch.fft
+        real = not (kernel.is_complex() or values.is_complex())
+        there, back = (fft.rfftn, fft.irfftn) if real else (fft.fftn, fft.ifftn)
+        response = there(kernel, self._lengths, self._axes)
+        spectrum = there(values, self._lengths, self._axes)
+        spectrum = spectrum * (response.conj() if adjoint else response)
+        return back(spectrum, self._lengths, self._axes)
+
+    def _forward(self, signal: Tensor) -> Tensor:
+        for axis, source in self._sources.items():
+            signal = signal.index_select(axis, cast(source, signal))
+        return self._filter(signal, adjoint=False)[(..., *self._outputs)]
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        filled = y.new_zeros(len(y), *self.shape[: -len(self._axes)], *self._lengths)
+        filled[(..., *self._outputs)] = y.unflatten(1, self.output_shape)
+        signal = self._filter(filled, adjoint=True)[(..., *self._inputs)]
+        for axis, source in self._sources.items():
+            sizes = list(signal.shape)
+            sizes[axis] = self.shape[axis]
+            signal = signal.new_zeros(sizes).index_add_(axis, cast(source, signal), signal)
+        return signal
+
+
+def _check(shape: tuple[int, ...], kernel: Tensor, border: str, strides: tuple[int, ...]) -> None:
+    if not 1 <= kernel.ndim <= len(shape) or kernel.numel() == 0:
+        raise ValueError(
+            f"kernel has shape {tuple(kernel.shape)}, expected 1 to {len(shape)} axes for signals "
+            f"of shape {shape}. Drop its batch and channel axes."
+        )
+    if border not in _BORDERS:
+        raise ValueError(f"border must be one of {_BORDERS}, got {border!r}.")
+    if len(strides) != kernel.ndim or not all(isinstance(n, Integral) and n > 0 for n in strides):
+        raise ValueError(
+            f"stride must be a positive integer, or {kernel.ndim} of them, got {strides}."
+        )
+    sides = zip(kernel.shape, shape[-kernel.ndim :], strict=True)
+    if border == "valid" and any(taps > side for taps, side in sides):
+        raise ValueError(
+            f"A kernel of shape {tuple(kernel.shape)} leaves no valid part of shape {shape}. "
+            "Choose another border."
+        )

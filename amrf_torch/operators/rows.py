@@ -1,0 +1,46 @@
+"""Choosing some entries of a flat transform, and putting them back."""
+
+import torch
+from torch import Tensor
+
+from amrf_torch._tensors import Array, as_tensor, cast, seeded
+
+
+def gather(values: Tensor, index: Tensor) -> Tensor:
+    """Return the entries `index` of each row of `(batch, size)`."""
+    return values.gather(1, cast(index, values).expand(len(values), -1))
+
+
+def scatter(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Apply the adjoint of `gather`. An index may repeat."""
+    index = cast(index, values).expand_as(values)
+    return values.new_zeros(len(values), size).scatter_add_(1, index, values)
+
+
+def check_count(measurements: int, size: int) -> None:
+    """Raise unless a transform of this size has that many rows."""
+    if not 1 <= measurements <= size:
+        raise ValueError(f"measurements must be between 1 and {size}, got {measurements}.")
+
+
+def check_mask(mask: Array, shape: tuple[int, ...]) -> Tensor:
+    """Return a mask of 0s and 1s that broadcasts to `shape`, as booleans of that shape."""
+    mask = as_tensor(mask, "mask")
+    sides = zip(reversed(mask.shape), reversed(shape), strict=False)
+    fits = mask.ndim <= len(shape) and all(given in (1, side) for given, side in sides)
+    if not fits or not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, expected 0s and 1s in shape {shape}, or in one "
+            "that broadcasts to it."
+        )
+    if not mask.any():
+        raise ValueError("mask is all zeros, expected 1 or True where an entry is measured.")
+    return (mask != 0).expand(shape).contiguous()
+
+
+def random_rows(size: int, measurements: int, seed: int, always: slice = slice(0)) -> Tensor:
+    """Draw rows in rising order. Those in `always` are drawn first."""
+    check_count(measurements, size)
+    rank = torch.randperm(size, **seeded(seed))
+    rank[always] = -1
+    return rank.argsort(stable=True)[:measurements].sort().values
