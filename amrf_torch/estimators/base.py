@@ -34,6 +34,7 @@ class State:
         potentials: the MRF that the estimator uses.
         has_estimate: False until there is an estimate to adapt the MRF to.
         bounds: on the signal, in the user's units. The model sets them after `start`.
+        guess: flat coefficients of an earlier estimate, if there is one. Set like the bounds.
     """
 
     basis: Basis
@@ -49,6 +50,7 @@ class State:
     potentials: Potentials
     has_estimate: bool = True
     bounds: Bounds | None = None
+    guess: Tensor | None = None
 
     def scaled_bounds(self) -> tuple[Tensor | None, Tensor | None]:
         """Return the bounds in the units of `signal`, against which they broadcast."""

@@ -21,6 +21,8 @@ class Problem:
         on_stage: called after each stage with the estimator's name, the stage's number from 1,
             and the most stages that it may run.
         chunk: the most entries of a working tensor. None solves all samples at once.
+        guess: an earlier estimate's coefficients in the solver's basis, `(batch, columns)`,
+            from which an estimator may start.
     """
 
     y: Tensor
@@ -30,10 +32,12 @@ class Problem:
     bounds: Bounds | None = None
     on_stage: Callable[[str, int, int], object] | None = None
     chunk: int | None = None
+    guess: Tensor | None = None
 
     def select(self, index: Tensor | slice) -> "Problem":
         """Return some samples. They report no `progress`, so that none is counted twice."""
         sensing = self.sensing
         if sensing.per_sample:
             sensing = replace(sensing, source=sensing.source[index])  # type: ignore[index]
-        return replace(self, y=self.y[index], sensing=sensing, progress=None)
+        guess = None if self.guess is None else self.guess[index]
+        return replace(self, y=self.y[index], sensing=sensing, guess=guess, progress=None)
