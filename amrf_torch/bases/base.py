@@ -15,22 +15,35 @@ class Basis(nn.Module):
 
     A subclass overrides `_analyse` and `_synthesise`, which both map
     `(..., channels, height, width)` to the same shape. A 1-D signal has one channel and one row.
+    A volume has one channel, with its planes stacked along the height.
+
+    Args:
+        volume: three axes are `(depth, height, width)` of a volume or a video, and not channels.
 
     Attributes:
         shape: of a signal, and of its coefficients.
         layout: `(channels, height, width)` in which the coefficients form the MRF's grid.
+        depth: the planes of a volume, and 1 for any other signal.
         bands: the groups of coefficients that share a prior.
         is_local: whether it is a transform whose coefficients each cover one place in the signal.
     """
 
     is_local = False
+    volume, depth = False, 1  # for bases that were pickled without them
 
-    def __init__(self, shape: Sequence[int]) -> None:
+    def __init__(self, shape: Sequence[int], *, volume: bool = False) -> None:
         super().__init__()
         self.shape = check_shape(shape)
         self.size = math.prod(self.shape)
         self.layout = as_image_shape(self.shape)
-        self.bands = Bands(torch.zeros(self.layout[1:], dtype=torch.long))
+        if volume:
+            if len(self.shape) != 3:
+                raise ValueError(
+                    f"volume=True needs the shape (depth, height, width), got {self.shape}."
+                )
+            self.volume, (self.depth, height, width) = True, self.shape
+            self.layout = (1, self.depth * height, width)
+        self.bands = Bands(torch.zeros(self.layout[1:], dtype=torch.long), depth=self.depth)
 
     @property
     def is_identity(self) -> bool:
@@ -95,4 +108,4 @@ class Basis(nn.Module):
         return flat.mean(1, keepdim=True).expand_as(flat)
 
     def extra_repr(self) -> str:
-        return f"shape={self.shape}"
+        return f"shape={self.shape}" + ", volume=True" * self.volume

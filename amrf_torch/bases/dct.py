@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import cast
+from amrf_torch._tensors import as_image_shape, cast
 from amrf_torch.bases.base import Basis
 from amrf_torch.mrf.bands import Bands
 
@@ -41,35 +41,40 @@ class AxisDCT:
         return values.transpose(self.axis, -1)
 
 
-def half_octave_bands(frequency: Tensor) -> Bands:
+def half_octave_bands(frequency: Tensor, depth: int = 1) -> Bands:
     """Group a grid into rings of frequency, each half an octave wide."""
-    return Bands((2 * frequency.log2() + 1e-6).floor().long(), frequency)
+    return Bands((2 * frequency.log2() + 1e-6).floor().long(), frequency, depth=depth)
 
 
-def dct_frequency(height: int, width: int) -> Tensor:
-    """Return a frequency for each DCT coefficient, 1 for the constant.
+def dct_frequency(height: int, width: int, depth: int = 1) -> Tensor:
+    """Return a frequency for each DCT coefficient, `(depth · height, width)`, 1 for the constant.
 
-    It is the sum of the two axes' frequencies, since photographs favour upright and level edges.
+    It is the sum of the axes' frequencies, since photographs favour upright and level edges.
     """
-    longer = max(height, width)
-    rows = torch.arange(height, dtype=torch.float64)[:, None] * longer / height
-    return 1 + rows + torch.arange(width, dtype=torch.float64) * longer / width
+    longest = max(depth, height, width)
+    planes, rows, columns = (
+        torch.arange(side, dtype=torch.float64) * longest / side for side in (depth, height, width)
+    )
+    return 1 + (planes[:, None] + rows).reshape(-1, 1) + columns
 
 
 class DCTBasis(Basis):
     """The DCT along every axis, colour included: `scipy.fft.dctn(x, norm="ortho")`."""
 
-    def __init__(self, shape: Sequence[int]) -> None:
-        super().__init__(shape)
-        self._axes = [AxisDCT(size, axis - 3) for axis, size in enumerate(self.layout)]
-        self.bands = half_octave_bands(dct_frequency(*self.layout[1:]))
+    def __init__(self, shape: Sequence[int], *, volume: bool = False) -> None:
+        super().__init__(shape, volume=volume)
+        sides = as_image_shape(self.shape)
+        self._axes = [AxisDCT(size, axis - 3) for axis, size in enumerate(sides)]
+        self.bands = half_octave_bands(dct_frequency(*sides[1:], self.depth), self.depth)
 
     def _analyse(self, signal: Tensor) -> Tensor:
-        for transform in self._axes:
-            signal = transform(signal)
-        return signal
+        return self._transform(signal, inverse=False)
 
     def _synthesise(self, coefficients: Tensor) -> Tensor:
+        return self._transform(coefficients, inverse=True)
+
+    def _transform(self, values: Tensor, *, inverse: bool) -> Tensor:
+        grid = values.reshape(*values.shape[:-3], *as_image_shape(self.shape))
         for transform in self._axes:
-            coefficients = transform(coefficients, inverse=True)
-        return coefficients
+            grid = transform(grid, inverse=inverse)
+        return grid.reshape(values.shape)

@@ -40,7 +40,9 @@ class FilterBank:
             self._matrix = self.analyse(torch.eye(size, dtype=torch.float64), -1)
 
     def analyse(self, values: Tensor, axis: int) -> Tensor:
-        """Transform along `axis`, which is -1 or -2."""
+        """Transform along `axis`, which is -1, -2 or -3."""
+        if axis == -3:
+            return self.analyse(values.flatten(-2), -2).reshape(values.shape)
         if self._matrix is not None:
             return _product(values, cast(self._matrix, values), axis)
         even = 2 * self.half
@@ -53,6 +55,8 @@ class FilterBank:
 
     def synthesise(self, values: Tensor, axis: int) -> Tensor:
         """Invert `analyse`."""
+        if axis == -3:
+            return self.synthesise(values.flatten(-2), -2).reshape(values.shape)
         if self._matrix is not None:
             return _product(values, cast(self._matrix, values).T, axis)
         low, spare, high = values.split([self.half, self.size % 2, self.half], axis)

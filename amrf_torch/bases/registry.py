@@ -12,31 +12,37 @@ from amrf_torch.bases.wavelet import WaveletBasis
 BasisLike = Basis | str | None
 
 
-def make_basis(basis: BasisLike, shape: Sequence[int]) -> Basis:
+def make_basis(basis: BasisLike, shape: Sequence[int], *, volume: bool = False) -> Basis:
     """Return the basis that a model's `basis` argument stands for."""
     shape = check_shape(shape)
     if isinstance(basis, Basis):
         if basis.shape != shape:
             raise ValueError(f"The basis is for shape {basis.shape}, but the model for {shape}.")
+        if volume and not basis.volume:
+            raise ValueError(
+                f"volume=True, but the {type(basis).__name__} is not a volume's. Build it with "
+                "volume=True, or pass its name."
+            )
         return basis
     if basis is None or basis == "identity":
-        return Basis(shape)
+        return Basis(shape, volume=volume)
     if basis == "dct":
-        return DCTBasis(shape)
+        return DCTBasis(shape, volume=volume)
     if basis == "pca":
         raise ValueError("PCA needs training images: pass basis=PCABasis.fit(images).")
-    return WaveletBasis(shape, basis)
+    return WaveletBasis(shape, basis, volume=volume)
 
 
 def basis_to_record(basis: Basis) -> dict[str, Any]:
     """Describe a basis with primitives and tensors only."""
+    volume = {"volume": True} if basis.volume else {}
     if type(basis) is PCABasis:
         return {"kind": "pca", **basis.to_record()}
     if type(basis) is WaveletBasis:
         options = {"name": basis.name, "levels": basis.levels, "shifts": basis.shifts}
-        return {"kind": "wavelet", **options}
+        return {"kind": "wavelet", **options, **volume}
     if type(basis) in (Basis, DCTBasis):
-        return {"kind": "identity" if type(basis) is Basis else "dct"}
+        return {"kind": "identity" if type(basis) is Basis else "dct", **volume}
     raise TypeError(f"Cannot store a {type(basis).__name__}. Save the model's state_dict instead.")
 
 
@@ -47,4 +53,4 @@ def basis_from_record(record: dict[str, Any], shape: Sequence[int]) -> Basis:
         return make_basis(PCABasis(**options), shape)
     if record["kind"] == "wavelet":
         return WaveletBasis(shape, **options)
-    return make_basis(record["kind"], shape)
+    return make_basis(record["kind"], shape, **options)

@@ -34,59 +34,90 @@ def orthogonal_filters(name: str) -> Tensor:
     )
 
 
+def _describe(corners: list[list[int]]) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each coefficient's band, its frequency, and its place were the transform in place.
+
+    `corners` holds the sides of the low-pass corner that each level splits, the finest first.
+    """
+    labels = torch.zeros(corners[0], dtype=torch.long)
+    frequency = torch.ones(corners[0], dtype=torch.float64)
+    anchors = torch.arange(labels.numel()).reshape(labels.shape)
+    for level, sides in enumerate(corners):
+        corner, octave = tuple(map(slice, sides)), len(corners) - level
+        kind = high_axes = torch.zeros((), dtype=torch.long)
+        for axis, side in enumerate(sides):
+            index = torch.arange(side)
+            anchors[corner] = anchors[corner].index_select(axis, (index % 2).argsort(stable=True))
+            high = index >= (side + 1) // 2
+            kind, high_axes = 2 * kind[..., None] + high, high_axes[..., None] + high
+        labels[corner] = (kind > 0) * (2 ** len(sides) * octave + kind)
+        # A diagonal band holds higher frequencies than those beside it.
+        frequency[corner] = torch.where(kind > 0, 2.0**octave * (1 + high_axes) / 2, 1.0)
+    return labels, frequency, anchors
+
+
 class WaveletBasis(Basis):
     """A wavelet transform in the layout of `pywt.coeffs_to_array`, with a DCT across channels.
 
     Args:
         shape: any size, square or not.
         name: an orthogonal wavelet of PyWavelets.
-        levels: by default, as many as leave about four coarse coefficients along the short side.
+        levels: by default, as many as leave about four coarse coefficients along the short side,
+            or along the middle one of a volume.
         shifts: `ep` averages its denoising step over this many cyclic shifts of the signal.
+        volume: the wavelet runs along all three axes.
     """
 
     is_local = True
 
     def __init__(
-        self, shape: Sequence[int], name: str = "db4", *, levels: int | None = None, shifts: int = 4
+        self,
+        shape: Sequence[int],
+        name: str = "db4",
+        *,
+        levels: int | None = None,
+        shifts: int = 4,
+        volume: bool = False,
     ) -> None:
-        super().__init__(shape)
-        filters = orthogonal_filters(name)
-        channels, height, width = self.layout
+        super().__init__(shape, volume=volume)
+        filters, sides = orthogonal_filters(name), self._sides
         if levels is None:
-            side = min((n for n in (height, width) if n > 1), default=1)
+            # A video's few frames must not stop the transform of its pictures.
+            side = min((n for n in sorted(sides)[-2:] if n > 1), default=1)
             levels = max(1, (side // _COARSEST).bit_length() - 1)
         if levels < 1 or shifts < 1:
             raise ValueError(f"levels and shifts must be at least 1, got {levels} and {shifts}.")
         self.name, self.levels, self.shifts = name, levels, shifts
-        self._colour = AxisDCT(channels, -3)
-        self._banks: list[tuple[FilterBank, FilterBank]] = []
-        labels = torch.zeros(height, width, dtype=torch.long)
-        frequency = torch.ones(height, width, dtype=torch.float64)
-        # The pixel that each coefficient sits on, were the transform done in place.
-        anchors = torch.arange(height * width).reshape(height, width)
-        for level in range(levels):
-            self._banks.append((FilterBank(filters, height), FilterBank(filters, width)))
-            rows, columns = torch.arange(height), torch.arange(width)
-            order = anchors[:height, :width][(rows % 2).argsort(stable=True)]
-            anchors[:height, :width] = order[:, (columns % 2).argsort(stable=True)]
-            low_height, low_width = (height + 1) // 2, (width + 1) // 2
-            kind = 2 * (rows >= low_height)[:, None] + (columns >= low_width)
-            labels[:height, :width] = (kind > 0) * (3 * (levels - 1 - level) + kind)
-            # A diagonal band holds higher frequencies than the two beside it.
-            octave = 2.0 ** (levels - level) * torch.where(kind == 3, 1.5, 1.0)
-            frequency[:height, :width] = torch.where(kind > 0, octave, 1.0)
-            height, width = low_height, low_width
-        self.bands = Bands(labels, frequency)
+        self._colour = AxisDCT(self.layout[0], -3)
+        corners = [[-(-side // 2**level) for side in sides] for level in range(levels)]
+        self._banks = [tuple(FilterBank(filters, side) for side in corner) for corner in corners]
+        labels, frequency, anchors = _describe(corners)
+        grid = self.layout[1:]
+        self.bands = Bands(labels.reshape(grid), frequency.reshape(grid), depth=self.depth)
         self._anchors, self._places = anchors.flatten(), anchors.flatten().argsort()
 
+    @property
+    def _sides(self) -> tuple[int, ...]:
+        """The lengths of the axes that the wavelet runs along."""
+        return self.shape if self.volume else self.layout[1:]
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self._sides), 0))
+
+    def _unstacked(self, values: Tensor) -> Tensor:
+        """Give a volume's planes an axis of their own."""
+        return values.reshape(*values.shape[:-2], *self._sides)
+
     def _analyse(self, signal: Tensor) -> Tensor:
-        return self._descend(self._colour(signal), 0)
+        return self._descend(self._unstacked(self._colour(signal)), 0).reshape(signal.shape)
 
     def _synthesise(self, coefficients: Tensor) -> Tensor:
-        return self._colour(self._ascend(coefficients, 0), inverse=True)
+        signal = self._ascend(self._unstacked(coefficients), 0).reshape(coefficients.shape)
+        return self._colour(signal, inverse=True)
 
     def _descend(self, values: Tensor, level: int) -> Tensor:
-        for axis, bank in zip((-2, -1), self._banks[level], strict=True):
+        for axis, bank in zip(self._axes, self._banks[level], strict=True):
             values = bank.analyse(values, axis) if bank.size > 1 else values
         if level + 1 < self.levels:
             corner = self._corner(level + 1)
@@ -99,32 +130,38 @@ class WaveletBasis(Basis):
             coarse = self._ascend(values[corner], level + 1)
             values = values.clone()
             values[corner] = coarse
-        for axis, bank in zip((-2, -1), self._banks[level], strict=True):
+        for axis, bank in zip(self._axes, self._banks[level], strict=True):
             values = bank.synthesise(values, axis) if bank.size > 1 else values
         return values
 
     def _corner(self, level: int) -> tuple:
-        rows, columns = self._banks[level]
-        return ..., slice(rows.size), slice(columns.size)
+        return ..., *(slice(bank.size) for bank in self._banks[level])
+
+    def _shifted(self, images: Tensor, by: int) -> Tensor:
+        if by == 0:
+            return images
+        axes = self._axes
+        return self._unstacked(images).roll((by,) * len(axes), axes).reshape(images.shape)
 
     def to_views(self, signal: Tensor) -> Tensor:
         images = signal.unflatten(1, (-1, *self.layout))
-        shifted = [images.roll((k, k), (-2, -1)) if k else images for k in range(self.shifts)]
+        shifted = [self._shifted(images, k) for k in range(self.shifts)]
         return self._analyse(torch.stack(shifted, 1)).flatten(2, 3)
 
     def from_views(self, coefficients: Tensor) -> Tensor:
         total, *others = self._synthesise(coefficients.unflatten(2, (-1, self.layout[0]))).unbind(1)
         for k, images in enumerate(others, 1):
-            total = total + images.roll((-k, -k), (-2, -1))
+            total = total + self._shifted(images, -k)
         return total.flatten(1) / coefficients.shape[1]
 
     def context(self, energy: Tensor) -> Tensor:
         """An edge shows in a coefficient's neighbours, and in its parent one level up."""
-        height, width = energy.shape[-2:]
-        parents = energy[..., : (height + 1) // 2, : (width + 1) // 2]
-        parents = torch.stack([parents, parents], -1).flatten(-2)[..., :width]
-        parents = torch.stack([parents, parents], -2).flatten(-3, -2)[..., :height, :]
-        return torch.lerp(neighbour_mean(energy), parents, _PARENT_SHARE)
+        parents = self._unstacked(energy)[(..., *(slice((n + 1) // 2) for n in self._sides))]
+        for axis in reversed(self._axes):
+            doubled = torch.stack([parents, parents], axis).flatten(axis - 1, axis)
+            parents = doubled.narrow(axis, 0, self._sides[axis])
+        around = neighbour_mean(energy, depth=self.depth)
+        return torch.lerp(around, parents.reshape(energy.shape), _PARENT_SHARE)
 
     def localise(self, values: Tensor) -> Tensor:
         return self._permute(values, self._anchors).unflatten(1, (1, -1, *self.layout[1:]))
@@ -139,4 +176,5 @@ class WaveletBasis(Basis):
         return moved[:, None].expand_as(planes).flatten(1)
 
     def extra_repr(self) -> str:
-        return f"{self.shape}, {self.name!r}, levels={self.levels}, shifts={self.shifts}"
+        options = f"levels={self.levels}, shifts={self.shifts}" + ", volume=True" * self.volume
+        return f"{self.shape}, {self.name!r}, {options}"

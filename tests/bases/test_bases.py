@@ -6,6 +6,7 @@ import torch
 
 from amrf_torch import AdaptiveMRF
 from amrf_torch.bases import Basis, DCTBasis, PCABasis, WaveletBasis
+from amrf_torch.bases.registry import basis_from_record, basis_to_record, make_basis
 from amrf_torch.data import load_images
 from tests.helpers import randn
 
@@ -38,6 +39,46 @@ def test_orthonormal_at_any_size(kind, shape):
     torch.testing.assert_close((basis.analyse(x) * z).sum(), (x * basis.synthesise(z)).sum())
     flat = x[0].flatten(1)
     torch.testing.assert_close(basis.from_views(basis.to_views(flat)), flat)
+
+
+@pytest.mark.filterwarnings("ignore:Level value")
+@pytest.mark.parametrize("shape", [(8, 16, 12), (132, 4, 8)])
+def test_a_volume_is_transformed_along_all_three_axes(shape):
+    x = randn(*shape, dtype=DOUBLE)
+    pieces = pywt.wavedecn(x.numpy(), "db2", mode="periodization", level=2)
+    expected, where = pywt.coeffs_to_array(pieces)
+    wavelet = WaveletBasis(shape, "db2", levels=2, volume=True)
+    np.testing.assert_allclose(wavelet.analyse(x), expected, atol=1e-10)
+    labels = wavelet.bands.labels.reshape(shape)
+    bands = [where[0], *where[1].values(), *where[2].values()]
+    assert sorted(labels[band].unique().item() for band in bands) == list(range(15))
+    cosines = make_basis("dct", shape, volume=True).analyse(x)
+    np.testing.assert_allclose(cosines, scipy.fft.dctn(x.numpy(), norm="ortho"), atol=1e-10)
+
+
+@pytest.mark.parametrize("name", [None, "dct", "db4"])
+def test_a_volume_of_any_size_is_stored_and_inverted(name):
+    shape = (3, 17, 20)
+    basis = basis_from_record(basis_to_record(make_basis(name, shape, volume=True)), shape)
+    assert (basis.layout, basis.depth, basis.bands.depth) == ((1, 51, 20), 3, 3)
+    flat = randn(2, basis.size, dtype=DOUBLE)
+    torch.testing.assert_close(basis.from_views(basis.to_views(flat)), flat)
+
+
+def test_the_context_in_a_volume_is_the_neighbours_and_the_children():
+    energy = torch.zeros(8, 8, 8)
+    energy[3, 3, 3] = 1
+    expected = torch.zeros(8, 8, 8, dtype=torch.bool)
+    expected[2:5, 2:5, 2:5] = expected[6:, 6:, 6:] = True
+    found = WaveletBasis((8, 8, 8), volume=True).context(energy.reshape(1, 64, 8))
+    assert torch.equal(found.reshape(8, 8, 8) > 0, expected & (energy == 0))
+
+
+def test_a_volume_needs_three_axes_and_a_basis_of_its_own():
+    with pytest.raises(ValueError, match=r"\(depth, height, width\), got \(8, 8\)"):
+        make_basis(None, (8, 8), volume=True)
+    with pytest.raises(ValueError, match="DCTBasis is not a volume's"):
+        make_basis(DCTBasis((4, 8, 8)), (4, 8, 8), volume=True)
 
 
 @pytest.mark.parametrize("basis", [DCTBasis((5, 6)), WaveletBasis((9, 16)), WaveletBasis((131,))])
