@@ -12,12 +12,17 @@ from amrf_torch._tensors import as_image_shape, autocast_as_now, autocast_off, v
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import Estimator
 from amrf_torch.estimators.ep.coherence import Coherence, measure_coherence
+from amrf_torch.estimators.ep.denoiser import Belief, Denoiser, Estimate
+from amrf_torch.estimators.ep.learned import EstimateRefiner, PriorRefiner, TunedDenoiser, TunedLink
+from amrf_torch.estimators.ep.link import DAMPING, Link, Message
 from amrf_torch.estimators.ep.measurement import signal_scale
-from amrf_torch.estimators.ep.step import EPState, take_step
-from amrf_torch.estimators.ep.tuning import Tuning
+from amrf_torch.estimators.ep.state import EPState
+from amrf_torch.estimators.ep.step import take_step
+from amrf_torch.estimators.ep.tuning import StepTuning, Tuning
 from amrf_torch.linear.factory import make_system
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.linear.system import System
+from amrf_torch.mrf.mean_field import DAMPING as FIELD_DAMPING
 from amrf_torch.mrf.neighbourhood import offsets
 from amrf_torch.mrf.pseudo_likelihood import tied_potentials
 from amrf_torch.priors.bands import BandPrior
@@ -101,22 +106,68 @@ class ExpectationPropagation(Estimator):
             restraint=y.new_ones(batch, 1, 1) * coherence.restraint,
             measurements=measurements / torch.where(scale > 0, scale, 1),
             mean=mean,
+            move=None if coherence.momentum is None else mean,
             mean_variance=y.new_ones(batch, system.groups, 1),
             belief=support,
             prior=prior.start(basis, coefficients, ACTIVE),
         )
 
     def forward(self, state: EPState) -> EPState:
-        precision, before = autocast_as_now(state.signal.device), state.misfit
+        precision = autocast_as_now(state.signal.device)
+        message = Message(state.mean, state.mean_variance, state.noise[:, None, None], state.move)
+        belief = Belief(state.prior, state.belief, state.around)
+        last: Estimate | EPState = state
+        link = Link.of(state, DAMPING)
+        denoiser = Denoiser(state.basis, state.potentials, FIELD_DAMPING)
         with autocast_off(state.signal.device):
             for step in range(self.steps):
-                tuning = None if self.tuning is None else self.tuning(step, state.signal)
-                network = None
-                if self.refiner is not None and tuning is not None:
-                    network = partial(_call, self.refiner, precision, tuning.network_gains)
-                state = take_step(state, tuning, network)
-        state = replace(state, iterations=state.iterations + self.steps)
-        return replace(state, restraint=_restrain(state, before))
+                first = step == 0 and not state.has_estimate
+                halves = Link.of(state, 1.0) if first else link, denoiser
+                if self.tuning is not None:
+                    tuning = self.tuning(step, state.signal)
+                    halves = (
+                        TunedLink.around(link, tuning.gains, state.restraint, first),
+                        self._learned(denoiser, tuning, precision, last, first),
+                    )
+                message, belief, estimate, misfit = take_step(*halves, message, belief)
+                last = estimate
+        iterations = state.iterations + self.steps
+        return replace(
+            state,
+            signal=estimate.signal,
+            coefficients=estimate.coefficients,
+            variance=estimate.variance,
+            support=estimate.support,
+            memory=estimate.memory,
+            noise=message.noise.flatten(),
+            mean=message.mean,
+            mean_variance=message.variance,
+            move=message.move,
+            prior=belief.prior,
+            belief=belief.damped,
+            around=belief.around,
+            misfit=misfit,
+            iterations=iterations,
+            restraint=_restrain(state, misfit, iterations),
+            has_estimate=True,
+        )
+
+    def _learned(
+        self,
+        plain: Denoiser,
+        tuning: StepTuning,
+        precision: Any,
+        last: Estimate | EPState,
+        first: bool,
+    ) -> Denoiser:
+        """Wrap the denoiser in one step's tuning, and in the network if there is one."""
+        if self.refiner is None:
+            return TunedDenoiser.around(plain, tuning)
+        network = partial(_call, self.refiner, precision, tuning.network_gains)
+        if plain.basis.is_identity:
+            return PriorRefiner.around(plain, tuning, network, last.coefficients, last.memory)
+        previous = None if first else last.signal
+        return EstimateRefiner.around(plain, tuning, network, previous, last.memory)
 
     def settled(self, before: EPState, after: EPState, tolerance: float) -> Tensor:
         """Compare a stage's change with the error that remains, so that no digit is wasted."""
@@ -131,14 +182,14 @@ class ExpectationPropagation(Estimator):
         return still & (growth <= NOISE_GROWTH * tolerance)
 
 
-def _restrain(state: EPState, misfit_before: Tensor) -> Tensor:
+def _restrain(state: EPState, misfit: Tensor, iterations: Tensor) -> Tensor:
     """Return the factor on the next stage's damping, `(batch, 1, 1)`."""
-    rising = (state.misfit > OSCILLATION * misfit_before)[:, None, None]
+    rising = (misfit > OSCILLATION * state.misfit)[:, None, None]
     restraint = state.restraint
     restraint = torch.where(rising & (restraint > 2 * LEAST_RESTRAINT), restraint / 2, restraint)
     if state.system.groups == 1:
         return restraint
-    late = (state.iterations >= FIRST_STEPS)[:, None, None]
+    late = (iterations >= FIRST_STEPS)[:, None, None]
     return torch.where(late, restraint.clamp_max(BLOCK_RESTRAINT), restraint)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from amrf_torch.mrf import Potentials
 from amrf_torch.priors.mixture import Mixture
@@ -53,14 +54,17 @@ class StepTuning:
         mean = None if mean is None else mean * gains.mean
         return Mixture(mean, on_variance, mixture.off_variance * gains.off_variance)
 
-    def adjust_potentials(self, potentials: Potentials, chain: bool) -> Potentials:
+    def adjust_potentials(self, potentials: Potentials, grid: tuple[int, ...]) -> Potentials:
         """Scale the MRF, and add a bias and a coupling for each direction."""
         field = potentials.field * self.gains.field + self.offsets[0]
         if self.nodes is not None:
             field = field + self.nodes[0]
-        directions = self.offsets[4:6] if chain else self.offsets[1:]
+        directions = self.offsets[4:6] if grid[0] == 1 else self.offsets[1:]
+        if potentials.depth > 1:  # the planes before and after keep the fitted coupling
+            directions = pad(self.offsets[1:], (NEIGHBOURS + 1, NEIGHBOURS + 1))
         coupling = potentials.coupling * self.gains.coupling
-        return Potentials(field, coupling + COUPLING_UNIT * directions[:, None, None])
+        coupling = coupling + COUPLING_UNIT * directions[:, None, None]
+        return Potentials(field, coupling, depth=potentials.depth)
 
 
 class Tuning(nn.Module):
