@@ -50,14 +50,41 @@ def cast(constant: Tensor, like: Tensor) -> Tensor:
     return copy
 
 
+def from_table(array: Any, name: str) -> Any:
+    """Return a pandas object's values, by position, as a NumPy array. Others pass unchanged."""
+    if not type(array).__module__.startswith("pandas") or not hasattr(array, "to_numpy"):
+        return array
+    values = array.to_numpy()
+    try:  # nullable columns come as objects
+        return array.to_numpy(float, na_value=np.nan) if values.dtype == object else values
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} is a {type(array).__name__} that holds more than numbers. Keep the numeric "
+            "columns, as with .select_dtypes('number')."
+        ) from None
+
+
+def _from_numpy(array: Any, name: str) -> Tensor:
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biufc":
+        content = f" of {array.dtype}" if isinstance(array, np.ndarray) else ""
+        remedy = ".toarray()" if hasattr(array, "toarray") else "np.asarray(..., dtype=float)"
+        raise TypeError(
+            f"{name} must be a tensor or a numeric NumPy array, got "
+            f"{type(array).__name__}{content}. Convert it with {remedy}."
+        )
+    if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+        raise ValueError(
+            f"{name} is a MaskedArray with masked entries, which only a model's y may have. "
+            "Give them a value with .filled(0)."
+        )
+    # A copy, since torch takes neither negative strides, read-only memory nor big-endian data.
+    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+
+
 def as_tensor(array: Any, name: str) -> Tensor:
-    """Return a tensor or NumPy array as a dense tensor of at least single precision."""
-    if isinstance(array, np.ndarray) and array.dtype.kind in "biufc":
-        # A copy, since torch takes neither negative strides, read-only memory nor big-endian data.
-        array = torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    """Return a tensor, NumPy array or table as a dense tensor of at least single precision."""
     if not isinstance(array, Tensor):
-        given = getattr(array, "dtype", type(array).__name__)
-        raise TypeError(f"{name} must be a tensor or a numeric NumPy array, got {given}.")
+        array = _from_numpy(from_table(array, name), name)
     if array.layout != torch.strided:
         array = array.to_dense()
     return array.to(torch.promote_types(array.dtype, torch.float32))

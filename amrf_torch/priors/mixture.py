@@ -40,13 +40,17 @@ class Posterior:
 
     def decide(self, support: Tensor) -> None:
         """Find each coefficient's posterior `mean` and `variance`, given that it is on so often."""
-        self.support = support
         gap = self.on_shift - self.off_shift
         if self.mixture.mean is not None:
             gap.add_(self.mixture.mean)
-        self.mean = torch.addcmul(self.off_shift, support, gap)
+        noise = self.noise
+        self._mix(support, self.off_shift, gap, noise * self.on_gain, noise * self.off_gain)
+
+    def _mix(
+        self, support: Tensor, off: Tensor, gap: Tensor, on_variance: Tensor, off_variance: Tensor
+    ) -> None:
+        """Set the moments of two components, whose means are `off` and `off` + `gap`."""
+        self.support, self.mean = support, torch.addcmul(off, support, gap)
         self.indecision = torch.addcmul(support, support, support, value=-1)
-        variance = (support * (self.noise * (self.on_gain - self.off_gain))).add_(
-            self.noise * self.off_gain
-        )
-        self.variance = variance.addcmul_(self.indecision * gap, gap)
+        within = torch.lerp(off_variance, on_variance, support)
+        self.variance = torch.addcmul(within, self.indecision * gap, gap)

@@ -76,6 +76,7 @@ class ClosedForm(DenseEstimator):
     ) -> None:
         super().__init__()
         self.repairs, self.steps, self.first_steps = repairs, steps, first_steps
+        self.name = "literal" if repairs == Repairs() else "paper"
         self.rescale = repairs.units
         self.controls = controls or Controls()
 

@@ -11,6 +11,7 @@ from amrf_torch.bases import Basis
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.mean_field import make_sweep, shared_sum
 from amrf_torch.priors.bands import BandPrior
+from amrf_torch.priors.bounded import BoundedPosterior
 from amrf_torch.priors.direct import DirectPrior
 from amrf_torch.priors.mixture import Mixture, Posterior
 
@@ -62,11 +63,13 @@ class Denoiser:
 
     Attributes:
         damping: the share of a sweep of mean field that the belief takes.
+        bounds: the least and the greatest values of the flat signal, both finite, or None.
     """
 
     basis: Basis
     potentials: Potentials
     damping: float | Tensor
+    bounds: tuple[Tensor, Tensor] | None
 
     def __call__(self, noisy: Noisy, belief: Belief) -> tuple[Estimate, Belief]:
         """One pass.
@@ -93,6 +96,8 @@ class Denoiser:
             divergence = basis.delocalise(share / blur)
         else:
             divergence = share.flatten(1).mean(1)[:, None, None] / variance
+        if self.bounds is not None and not basis.is_identity:
+            signal, divergence = _project(signal, divergence, *self.bounds)
         estimate = Estimate(signal, posterior.mean, spread, posterior.support, divergence, memory)
         return estimate, Belief(belief.prior.learn(basis, posterior, views), damped, around)
 
@@ -100,13 +105,25 @@ class Denoiser:
         self, mixture: Mixture, observed: Tensor, blur: Tensor
     ) -> tuple[Posterior, Tensor | None]:
         """Return the posterior before the support is known, and a network's memory."""
-        return Posterior(mixture, observed, blur), None
+        if self.bounds is None or not self.basis.is_identity:
+            return Posterior(mixture, observed, blur), None
+        low, high = (side.reshape(observed.shape) for side in self.bounds)
+        return BoundedPosterior(mixture, observed, blur, low, high), None
 
     def correct(
         self, noisy: Noisy, signal: Tensor, variance: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the signal, its coefficients' variance and the memory, which a network changes."""
         return signal, variance, memory
+
+
+def _project(
+    signal: Tensor, divergence: Tensor, low: Tensor, high: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the nearest signal within the bounds. A value that they hold no longer follows r."""
+    free = ((signal > low) & (signal < high)).to(signal.dtype)
+    share = free if divergence.ndim == 2 else free.mean(1)[:, None, None]
+    return signal.clamp(low, high), divergence * share
 
 
 def _view_weights(observed: Tensor) -> Tensor | None:

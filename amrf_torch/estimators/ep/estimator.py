@@ -42,6 +42,8 @@ NOISE_GROWTH = 0.2
 # trades a few doubtful nodes, and tends to get worse. Its tolerance widens by the last factor,
 # or by less where the matrix makes the steps short.
 PATIENCE, PROGRESS, STALLED_SLACK = 25, 0.97, 8.0
+# An open side is a bound this far out, for a signal of mean square 1.
+OPEN = 1e9
 
 
 class ExpectationPropagation(Estimator):
@@ -53,6 +55,8 @@ class ExpectationPropagation(Estimator):
         refiner: a network that corrects each step. It needs `tuning`.
         coupling: False starts from an MRF with no coupling.
     """
+
+    name, honours_bounds, handles_complex = "ep", True, True
 
     def __init__(
         self,
@@ -118,7 +122,7 @@ class ExpectationPropagation(Estimator):
         belief = Belief(state.prior, state.belief, state.around)
         last: Estimate | EPState = state
         link = Link.of(state, DAMPING)
-        denoiser = Denoiser(state.basis, state.potentials, FIELD_DAMPING)
+        denoiser = Denoiser(state.basis, state.potentials, FIELD_DAMPING, _finite_bounds(state))
         with autocast_off(state.signal.device):
             for step in range(self.steps):
                 first = step == 0 and not state.has_estimate
@@ -180,6 +184,14 @@ class ExpectationPropagation(Estimator):
         error = torch.where(stalled, slack.flatten() ** 2 * error, error)
         still = change <= tolerance**2 * error + 10 * variance_floor(change)
         return still & (growth <= NOISE_GROWTH * tolerance)
+
+
+def _finite_bounds(state: EPState) -> tuple[Tensor, Tensor] | None:
+    """Return the bounds, if there are any, in the units and the shape of the signal."""
+    if state.bounds is None:
+        return None
+    (low, high), far = state.scaled_bounds(), torch.full_like(state.signal, OPEN)
+    return -far if low is None else low.maximum(-far), far if high is None else high.minimum(far)
 
 
 def _restrain(state: EPState, misfit: Tensor, iterations: Tensor) -> Tensor:

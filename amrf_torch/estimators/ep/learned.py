@@ -49,7 +49,7 @@ class TunedDenoiser(Denoiser):
         """Wrap a denoiser. `more` holds the fields that a subclass adds."""
         potentials = tuning.adjust_potentials(plain.potentials, plain.basis.layout[1:])
         damping = 1 / (1 + 1 / tuning.gains.field_damping)
-        return cls(plain.basis, potentials, damping, tuning, *more)
+        return cls(plain.basis, potentials, damping, plain.bounds, tuning, *more)
 
     def weigh(
         self, mixture: Mixture, observed: Tensor, blur: Tensor
