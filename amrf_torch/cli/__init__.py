@@ -1,9 +1,12 @@
 """The `amrf` command."""
 
 import importlib
+import logging
 import os
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
 
 __all__ = ["main"]
@@ -33,18 +36,49 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(unknown if command else _usage(), file=sys.stderr)
         return _BAD_USAGE
     try:
-        # Imported late, so that one command does not wait for the libraries of another.
-        importlib.import_module(f"{__name__}.{command}").main(arguments)
-    except (ValueError, TypeError, OSError) as error:
-        if os.environ.get("AMRF_DEBUG") == "1":
+        with _warnings_once(command):
+            # Imported late, so that one command does not wait for the libraries of another.
+            importlib.import_module(f"{__name__}.{command}").main(arguments)
+    except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+        message = _explain(error)
+        if message is None or os.environ.get("AMRF_DEBUG") == "1":
             raise
-        message = " ".join(line.strip() for line in str(error).splitlines())
         print(f"amrf {command}: error: {message}", file=sys.stderr)
         return _FAILURE
-    except KeyboardInterrupt:
-        print(f"amrf {command}: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print(". ".join([f"amrf {command}: interrupted", *stop.args]), file=sys.stderr)
         return _INTERRUPTED
     return 0
+
+
+def _explain(error: Exception) -> str | None:
+    """Return one line for a user's mistake, and None for a fault of ours."""
+    message = " ".join(line.strip() for line in str(error).splitlines())
+    # torch's allocators raise a RuntimeError.
+    if isinstance(error, MemoryError) or re.search("can't allocate memory|out of memory", message):
+        return "out of memory; choose a smaller shape or size, or fewer signals at a time"
+    return None if isinstance(error, RuntimeError) else message
+
+
+@contextmanager
+def _warnings_once(command: str) -> Iterator[None]:
+    """Show the package's logged warnings, each once, however often its file is read."""
+    seen = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in seen
+        seen.add(record.getMessage())
+        return new
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter(f"amrf {command}: warning: %(message)s"))
+    handler.addFilter(is_new)
+    logger = logging.getLogger("amrf_torch")
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def _usage() -> str:

@@ -6,8 +6,8 @@ from dataclasses import fields
 from typing import Any, get_args, get_origin, get_type_hints
 
 import yaml
-from jsonargparse import ArgumentParser
 
+from amrf_torch.cli.config_files import Parser
 from amrf_torch.evaluation.config import Config
 
 _HINTS = get_type_hints(Config)
@@ -30,7 +30,7 @@ def main(argv: list[str]) -> None:
 
 def parse(argv: list[str]) -> Config:
     """Read the options. Those on the command line override those of a `--config` file."""
-    parser = ArgumentParser(
+    parser = Parser(
         prog="amrf evaluate",
         description="Measure images, recover them, and save scores and figures. With no options, "
         "it runs ep on embedded digits and photographs. Lists are words: --methods ep paper.",

@@ -3,7 +3,11 @@
 import argparse
 import itertools
 import os
+import shlex
+import signal
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +18,19 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import disable_possible_user_warnings
 
 from amrf_torch._atomic import atomic_path
+from amrf_torch.cli.config_files import Parser
 from amrf_torch.models import pretrained
 from amrf_torch.models.unrolled import UnrolledAdaptiveMRF
 from amrf_torch.training import RecoveryDataModule, RecoveryModule
 
 # Tells the other processes of a DDP run which folder the first one chose.
 _FOLDER_VARIABLE = "AMRF_TRAIN_FOLDER"
+# A run saves its options under the second name where the first is a file of the user's.
+_CONFIG, _RESOLVED = "config.yaml", "config.resolved.yaml"
+
+
+class _Parser(Parser, LightningArgumentParser):
+    pass
 
 
 class _CLI(LightningCLI):
@@ -39,6 +50,10 @@ class _CLI(LightningCLI):
     def before_instantiate_classes(self) -> None:
         self.out = _choose_folder(self.config["out"], self.config["resume"])
         self.config["out"] = str(self.out)
+        self.save_config_kwargs["config_filename"] = _config_name(self.out, self.config["config"])
+        if (source := self.config["model.initial_weights"]) is not None:
+            for name, value in pretrained.read(source)["options"].items():
+                self.config[f"solver.{name}"] = value  # so that the saved config says what ran
         self.trainer_defaults["callbacks"] = [
             ModelCheckpoint(self.out, "best", "val_psnr", mode="max", enable_version_counter=False),
             ModelCheckpoint(self.out, "last", enable_version_counter=False),
@@ -52,7 +67,7 @@ class _CLI(LightningCLI):
 
 class _SaveConfig(SaveConfigCallback):
     def save_config(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        with atomic_path(Path(self.config["out"], "config.yaml")) as temporary:
+        with atomic_path(Path(self.config["out"], self.config_filename)) as temporary:
             config = self.config.clone()
             config["resume"] = False
             temporary.write_text(self.parser.dump(config), encoding="utf-8")
@@ -66,7 +81,7 @@ def _choose_folder(out: str | None, resume: bool) -> Path:
             raise ValueError("--resume needs --out, the folder of the run to go on with.")
         out = next(f"runs/{n}" for n in itertools.count(1) if not Path(f"runs/{n}").exists())
     last = Path(out, "last.ckpt")
-    if last.exists() and not resume:
+    if (last.exists() or Path(out, "best.ckpt").exists()) and not resume:
         raise ValueError(f"{out} holds a run. Add --resume to go on with it, or change --out.")
     if last.exists():
         pretrained.read(last)  # a damaged file gets its clear error here
@@ -76,11 +91,38 @@ def _choose_folder(out: str | None, resume: bool) -> Path:
     return Path(out)
 
 
+def _config_name(out: Path, given: list[Any] | None) -> str:
+    """Return a name for the run's options that overwrites no file of the user's."""
+    if (out / _RESOLVED).exists():
+        return _RESOLVED
+    if not (out / _CONFIG).exists():
+        return _CONFIG
+    # On resuming, the first of those given is the run's own.
+    named = any(path and (out / _CONFIG).samefile(path) for path in (given or [])[1:])
+    return _CONFIG if (out / "last.ckpt").exists() and not named else _RESOLVED
+
+
+@contextmanager
+def _resumable(trainer: Trainer, out: Path) -> Iterator[None]:
+    """Turn Ctrl-C, on which Lightning exits and goes deaf to it, into advice on how to resume."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if isinstance(stop, SystemExit) and not trainer.interrupted:
+            raise
+        signal.signal(signal.SIGINT, handler)
+        start = "the last finished epoch" if (out / "last.ckpt").exists() else "the start"
+        advice = f"To go on from {start}: amrf train --out {shlex.quote(str(out))} --resume"
+        raise KeyboardInterrupt(*[advice] * out.is_dir()) from None
+
+
 def _with_saved_config(argv: list[str]) -> list[str]:
     """A resumed run starts from its own options, which the given ones override."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--out", default="")
-    saved = Path(parser.parse_known_args(argv)[0].out, "config.yaml")
+    out = Path(parser.parse_known_args(argv)[0].out)
+    saved = out / (_RESOLVED if (out / _RESOLVED).exists() else _CONFIG)
     return ["--config", str(saved), *argv] if "--resume" in argv and saved.is_file() else argv
 
 
@@ -99,6 +141,7 @@ def main(argv: list[str]) -> None:
             save_config_callback=_SaveConfig,
             save_config_kwargs={"save_to_log_dir": False},
             parser_kwargs={"prog": "amrf train", "description": "Train an unrolled model."},
+            parser_class=_Parser,
             auto_configure_optimizers=False,
             trainer_defaults={
                 "max_epochs": 3,
@@ -108,11 +151,11 @@ def main(argv: list[str]) -> None:
             },
         )
         trainer, last = cli.trainer, cli.out / "last.ckpt"
-        before = trainer.validate(cli.model, datamodule=cli.datamodule, verbose=False)[0][
-            "val_psnr"
-        ]
         resumed = last if cli.config["resume"] and last.exists() else None
-        trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resumed, weights_only=True)
+        with _resumable(trainer, cli.out):
+            scores = trainer.validate(cli.model, datamodule=cli.datamodule, verbose=False)
+            trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resumed, weights_only=True)
+        before = scores[0]["val_psnr"]
     best = getattr(trainer.checkpoint_callback, "best_model_score", None)
     if trainer.is_global_zero and best is not None:
         print(f"Validation PSNR: {before:.2f} dB before training, {best:.2f} dB at its best.")

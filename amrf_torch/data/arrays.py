@@ -1,154 +1,155 @@
-"""Arrays from .npy, .npz, .pt, .mat and text files. No file is ever run as a pickle."""
+"""Arrays from the files of NumPy, PyTorch, MATLAB, Octave, R, pandas, spreadsheets and cameras."""
 
 import math
 import os
-import pickle
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-import torch
 
-from amrf_torch.data.matlab import read_variables
+from amrf_torch.data import octave, text
+from amrf_torch.data.formats import READERS
 from amrf_torch.data.measurements import MAX_MATRIX_ENTRIES
-from amrf_torch.data.text import read_table
+from amrf_torch.data.references import split_reference
+from amrf_torch.data.table import table_numbers
+from amrf_torch.data.variables import UNNAMED, Unread, choose, leaves, loaded
+from amrf_torch.data.workbook import read_sheet
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".asc")
-UNNAMED = ""  # the name of the array in a format that holds just one
-SPARSE_MEMBERS = {"data", "format", "shape"}  # what scipy.sparse.save_npz always writes
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+MAT_HEADER = 128  # bytes. Every binary version has a zero among them, which text has not
 
 
 def read_array(
     path: str | os.PathLike[str], *, key: str | None = None, decimal: str | None = None
 ) -> np.ndarray:
-    """Return one dense numeric array from a .npy, .npz, .pt, .mat or delimited text file.
+    """Return one dense numeric array from a file. docs/files.md lists the formats.
 
     Args:
-        path: the file, whose extension tells its format.
-        key: the array's name, such as "A" or "setup.A" inside a struct or dictionary. It is not
-            needed if the file holds one array, leaving aside scalars and text.
+        path: the file, whose extension tells its format. `key` may follow it: "both.npz:A".
+        key: an array's name, such as "A" or "setup.A" inside a struct or dictionary, or a sheet's
+            name, or a table's columns ("voltage", "2-4") or cells ("B2:C31"). It is not needed if
+            the file holds one array, leaving aside scalars and text.
         decimal: "." or ",", the decimal mark of a text file that can be read either way.
     """
-    return choose_array(read_arrays(path, decimal=decimal), key, path, "key=")
+    return dense(read_stored(path, key=key, decimal=decimal), path)
+
+
+def read_stored(
+    source: str | os.PathLike[str],
+    *,
+    key: str | None = None,
+    option: str = "key=",
+    **table_options: Any,
+) -> Any:
+    """Return the array of `read_array`, but sparse if it is stored so.
+
+    Errors tell the user to set `option`. `table_options` are those of `table_numbers`.
+    """
+    path, part = split_reference(source)
+    key = ":".join(filter(None, (part, key))) or None
+    content = _open(path, **table_options)
+    if isinstance(content, Mapping):
+        return choose(content, key, path, option if part is None else f"the :{part}")
+    with _naming(path):
+        return content(key)
 
 
 def read_arrays(path: str | os.PathLike[str], *, decimal: str | None = None) -> dict[str, Any]:
     """Return a file's numeric arrays by name, with sparse ones still sparse."""
-    path = Path(path)
-    suffix = path.suffix.lower()
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist; check the path")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; expected a file")
-    if suffix in TEXT_SUFFIXES:
-        return {UNNAMED: read_table(path, decimal)}
-    if suffix not in _READERS:
-        known = ", ".join([*_READERS, *TEXT_SUFFIXES])
-        raise ValueError(f"cannot tell how to read {path}; save it as one of {known}")
-    try:
-        arrays = dict(_numeric_leaves(_READERS[suffix](path), UNNAMED))
-    except PermissionError:
-        raise
-    except Exception as error:  # each library has its own ways to fail on a damaged file
-        raise ValueError(
-            f"cannot read {path} as a {suffix} file ({error}); save it again, as plain arrays"
-        ) from error
-    if not arrays:
-        raise ValueError(
-            f"{path} holds no numeric array; empty arrays, text, cell arrays and pickled objects "
-            "are not read"
-        )
-    return arrays
+    variables = read_variables(Path(path), decimal)
+    if all(isinstance(variable, Unread) for variable in variables.values()):
+        choose(variables, None, path, "")  # raises, with the reasons
+    return {name: loaded(a) for name, a in variables.items() if not isinstance(a, Unread)}
+
+
+def read_variables(path: Path, decimal: str | None = None) -> Mapping[str, Any]:
+    """Return all that `choose_array` chooses from."""
+    content = _open(path, decimal)
+    if isinstance(content, Mapping):
+        return content
+    with _naming(path):
+        return {UNNAMED: content(None)}
 
 
 def choose_array(
     arrays: Mapping[str, Any], key: str | None, path: str | os.PathLike[str], option: str
 ) -> np.ndarray:
     """Return the array named `key` or the only one. Errors tell the user to set `option`."""
-    if key is None:
-        names = [name for name, a in arrays.items() if math.prod(a.shape) > 1] or list(arrays)
-        if len(names) > 1:
-            raise ValueError(f"{path} holds {_listing(arrays)}; choose one with {option}")
-        key = names[0]
-    if key not in arrays:
-        if UNNAMED in arrays:
-            raise ValueError(f"{path} holds one array, which has no name; leave out {option}")
-        raise ValueError(f"{path} has no numeric array {key!r}; choose from {_listing(arrays)}")
-    array = arrays[key]
+    return dense(choose(arrays, key, path, option), path)
+
+
+def dense(array: Any, path: str | os.PathLike[str]) -> np.ndarray:
+    """Return a stored array as one that torch takes."""
     if scipy.sparse.issparse(array):
         if math.prod(array.shape) > MAX_MATRIX_ENTRIES:
             raise ValueError(
-                f"the sparse {array.shape} matrix in {path} is too large to make dense; wrap it "
-                "in an operator from amrf_torch.operators"
+                f"the sparse {array.shape} matrix in {path} is too large to make dense; give it "
+                "to amrf recover, or to a model as a SciPy matrix"
             )
         array = array.toarray()
     # torch takes neither a foreign byte order nor every stride.
     return np.asarray(array, dtype=array.dtype.newbyteorder("="), order="C")
 
 
-def _listing(arrays: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} {tuple(array.shape)}" for name, array in arrays.items())
+def _open(
+    path: Path, decimal: str | None = None, **table_options: Any
+) -> Mapping[str, Any] | Callable[[str | None], np.ndarray]:
+    """Return a file's variables, or for a table the function that reads a choice of its cells."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
+    suffix = _format(path)
+    numbers = partial(table_numbers, decimal=decimal, **table_options)
+    if suffix in WORKBOOK_SUFFIXES:
 
+        def from_sheet(key: str | None) -> np.ndarray:
+            rows, choice = read_sheet(path, key)
+            return numbers(rows, str(path), choice)
 
-def _numeric_leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, list | tuple):
-        value = dict(enumerate(value))
-    if isinstance(value, Mapping):
-        for key, child in value.items():
-            yield from _numeric_leaves(child, f"{name}.{key}" if name else str(key))
-    elif isinstance(value, torch.Tensor):
-        dense = value.to_dense()
-        # NumPy has no bfloat16.
-        yield from _numeric_leaves(
-            (dense.float() if dense.dtype == torch.bfloat16 else dense).numpy(force=True), name
-        )
-    elif scipy.sparse.issparse(value) or (
-        isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.size
-    ):
-        yield name, value
-
-
-def _read_numpy(path: Path) -> Any:
-    with path.open("rb") as file:
-        if not zipfile.is_zipfile(path) or path.suffix.lower() == ".npy":
-            return _plain_array(file)
-        with zipfile.ZipFile(file) as archive:
-            members = {name.removesuffix(".npy"): name for name in archive.namelist()}
-            if members.keys() >= SPARSE_MEMBERS and members.keys() & {"indptr", "row", "offsets"}:
-                return scipy.sparse.load_npz(path)
-            return {key: _plain_array(archive.open(name)) for key, name in members.items()}
-
-
-def _plain_array(file: Any) -> np.ndarray | None:
-    """Return an array in .npy format, or None if it is made of pickled objects."""
+        return from_sheet
+    if suffix in TEXT_SUFFIXES:
+        with _naming(path):
+            lines = text.read_lines(path)
+            if octave.is_octave_text(lines):
+                return dict(leaves(octave.read_octave_text(lines)))
+            return partial(numbers, text.split_cells(lines, decimal), str(path))
     try:
-        return np.lib.format.read_array(file, allow_pickle=False)
+        return dict(leaves(READERS[suffix](path)))
+    except PermissionError:
+        raise
+    except Exception as error:  # each library has its own ways to fail on a damaged file
+        raise ValueError(
+            f"cannot read {path} as a {suffix} file ({error}); save it again, as plain arrays"
+        ) from error
+
+
+def _format(path: Path) -> str:
+    """Return the suffix that stands for a file's format."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist; check the path")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; expected a file")
+    suffix = path.suffix.lower()
+    inner = Path(path.stem).suffix.lower()
+    if suffix in text.DECOMPRESSORS and inner in (*TEXT_SUFFIXES, ".mtx"):
+        return inner
+    if suffix == ".mat":  # save -ascii and Octave write text under this name
+        with path.open("rb") as file:
+            head = file.read(MAT_HEADER)
+        if head and b"\0" not in head and not head.startswith(b"MATLAB"):
+            return ".txt"
+    if suffix not in (known := (*READERS, *WORKBOOK_SUFFIXES, *TEXT_SUFFIXES)):
+        raise ValueError(f"cannot tell how to read {path}; save it as one of {', '.join(known)}")
+    return suffix
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
-        if "allow_pickle" in str(error):
-            return None
-        raise ValueError("it is cut short, damaged or in another format") from error
-
-
-def _read_torch(path: Path) -> Any:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # torch's notes on its own loader are no help to a user
-            return torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
-        # torch's own message advises turning the protection off.
-        raise ValueError("it is damaged, or holds pickled objects other than tensors") from error
-
-
-_READERS: dict[str, Callable[[Path], Any]] = {
-    ".npy": _read_numpy,
-    ".npz": _read_numpy,
-    ".pt": _read_torch,
-    ".pth": _read_torch,
-    ".mat": read_variables,
-}
+        raise ValueError(f"{path}: {error}") from error

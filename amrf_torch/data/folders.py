@@ -1,22 +1,35 @@
 """Folders of image files."""
 
 import logging
-from collections import Counter
-from collections.abc import Iterable
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import Image
 from torch import Tensor
 
-from amrf_torch.data.pixels import to_unit, white_level
-from amrf_torch.data.splits import SPLITS
+from amrf_torch.data.image_files import FORMATS, highest_white, page_sizes, read_pages
+from amrf_torch.data.levels import PixelRange
+from amrf_torch.data.splits import split_named
 
-# Pillow also claims HDF5, MPEG and PostScript files, which in a folder of images are strays.
-FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "PPM", "WEBP", "JPEG2000")
-QUARTER_TURNS = (5, 6, 7, 8)  # the EXIF orientations that swap height and width
+RESULTS_RECORD = "study.pt"  # marks the output of an evaluation, whose figures are no data
+# Files that lie beside images as a matter of course, and need no warning.
+SIDECARS = ("", ".txt", ".md", ".json", ".xml", ".yaml", ".yml", ".csv", ".db", ".ini", ".py")
 
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """One page of an image file, with its height and width."""
+
+    path: Path
+    page: int
+    size: tuple[int, int]
 
 
 def is_image_name(path: Path) -> bool:
@@ -24,30 +37,44 @@ def is_image_name(path: Path) -> bool:
     return Image.registered_extensions().get(path.suffix.lower()) in FORMATS
 
 
-def find_images(source: Path) -> dict[Path, tuple[int, int]]:
-    """Return the height and width of each image in a folder and below it, or of one image file."""
-    sizes = {}
+def find_pictures(source: Path) -> list[Picture]:
+    """Return the images in a folder and below it, or in one file, and warn of what is skipped."""
+    pictures, unknown = [], []
     for path in _visible_files(source) if source.is_dir() else [source]:
         try:
-            with Image.open(path, formats=FORMATS) as image:
-                sizes[path] = _upright_size(image)
-        except UnidentifiedImageError:
+            sizes = page_sizes(path)
+        except ValueError:
             if is_image_name(path):
-                _log.warning("Skipped %s, which is damaged or not an image.", path)
-        except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-            if is_image_name(path):
-                raise _unreadable(path, error) from error
-    if not sizes:
+                raise
+            sizes = {}
+        pictures += [Picture(path, page, size) for page, size in sizes.items()]
+        if not sizes and is_image_name(path):
+            _log.warning("Skipped %s, which is damaged or not an image.", path)
+        elif not sizes and path.suffix.lower() not in SIDECARS:
+            unknown.append(path)
+    if unknown:
+        _log.warning("Skipped %s. Only %s images are read.", _some(unknown), ", ".join(FORMATS))
+    if not pictures:
         raise ValueError(f"found no images in {source}; expected {', '.join(FORMATS)} files")
-    return sizes
+    return pictures
 
 
-def group_by_split(source: Path, paths: Iterable[Path]) -> dict[str, np.ndarray]:
-    """Return the paths under the subfolders train, val and test if there are any, else "all"."""
-    paths = list(paths)
-    groups = {name: [path for path in paths if source / name in path.parents] for name in SPLITS}
-    found = {name: group for name, group in groups.items() if group} or {"all": paths}
-    return {name: np.array(group, dtype=object) for name, group in found.items()}
+def pictures_by_split(source: Path, pictures: list[Picture]) -> dict[str, np.ndarray]:
+    """Return those under the subfolders train, val and test if there are any, else "all"."""
+    groups, deeper = defaultdict(list), set()
+    for picture in pictures:
+        top, *below = picture.path.relative_to(source).parent.parts or [""]
+        groups[split_named(top) or "all"].append(picture)
+        deeper |= set(filter(None, map(split_named, below)))
+    if len(groups) > 1 and "all" in groups:
+        outside = list(dict.fromkeys(picture.path for picture in groups.pop("all")))
+        _log.warning("Skipped %s, outside the folders train, val and test.", _some(outside))
+    elif "all" in groups and len(deeper) > 1:
+        _log.warning(
+            "The folders %s deep inside %s are pooled. To keep them apart, name their parent.",
+            *(" and ".join(sorted(deeper)), source),
+        )
+    return {name: np.array(group, dtype=object) for name, group in groups.items()}
 
 
 def common_size(sizes: Iterable[tuple[int, int]]) -> tuple[int, int]:
@@ -56,47 +83,46 @@ def common_size(sizes: Iterable[tuple[int, int]]) -> tuple[int, int]:
     return min(counts, key=lambda size: (-counts[size], size[0] * size[1], size))
 
 
+def read_pictures(
+    pictures: Iterable[Picture], among: Iterable[Picture], pixel_range: PixelRange | None
+) -> Iterator[Tensor]:
+    """Yield each as `(1 or 3, H, W)` in [0, 1], and warn once of doubtful scales.
+
+    A file that fills no usual range takes its scale from the pictures that it is `among`.
+    """
+    shared_white = cache(lambda: highest_white({picture.path for picture in among}))
+    pages, notes = defaultdict(list), list[str]()
+    for picture in pictures:
+        pages[picture.path].append(picture.page)
+    for path, indices in pages.items():
+        yield from read_pages(path, indices, pixel_range, notes, shared_white)
+    if notes:
+        _log.warning("%s%s", notes[0], " Other files are alike." * (len(notes) > 1))
+
+
 def read_image(path: Path) -> Tensor:
     """Return an image as a viewer shows it, upright and on white: `(1 or 3, H, W)` in [0, 1]."""
-    try:
-        # Given a name, Pillow maps the file into memory, which scrambles a turned TIFF.
-        with path.open("rb") as file, Image.open(file, formats=FORMATS) as stored:
-            image = ImageOps.exif_transpose(stored)
-    except (OSError, ValueError, SyntaxError) as error:
-        raise _unreadable(path, error) from error
-    if image.mode.startswith("I") or image.mode == "F":
-        # Pillow's own conversion of these modes clips at 255.
-        values = np.asarray(image)[None]
-        if not np.isfinite(values).all():
-            raise ValueError(f"{path} has NaN or infinite pixels; replace them or remove the file")
-        white = white_level([values], str(path))
-        # Mode "I" is how Pillow hands over 16-bit PGM, however dark the picture is.
-        return to_unit(values, max(white, 65535.0) if image.mode == "I" else white)
-    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
-    if "transparency" in image.info or image.mode in ("RGBA", "LA", "PA"):
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return to_unit(np.atleast_3d(np.asarray(image.convert(mode))).transpose(2, 0, 1), 255.0)
+    found = find_pictures(path)
+    return list(read_pictures(found[:1], found, None))[0]
 
 
 def _visible_files(folder: Path) -> list[Path]:
-    # Hidden entries are thumbnails, notebook checkpoints and the like, often copies of the images.
-    files = [
-        path
-        for path in folder.rglob("*")
-        if path.is_file() and not any(p.startswith(".") for p in path.relative_to(folder).parts)
-    ]
-    return sorted(files, key=Path.as_posix)
+    files = []
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        here = Path(parent)
+        if here != folder and here.resolve() in map(Path.resolve, here.parents):
+            subfolders.clear()  # a link back to a folder above
+        elif here != folder and RESULTS_RECORD in names:
+            _log.warning("Skipped %s, which holds the results of an evaluation.", here)
+            subfolders.clear()
+        else:
+            if RESULTS_RECORD in names:
+                _log.warning("%s holds an evaluation, whose figures are read as data.", here)
+            # Hidden entries are thumbnails, notebook checkpoints and the like, often copies.
+            subfolders[:] = [name for name in subfolders if not name.startswith(".")]
+            files += [here / name for name in names if not name.startswith(".")]
+    return sorted(filter(Path.is_file, files), key=Path.as_posix)
 
 
-def _upright_size(image: Image.Image) -> tuple[int, int]:
-    # Pillow reports a TIFF's size already turned, and decodes a whole PNG to look for late EXIF.
-    turned = (
-        image.format != "TIFF"
-        and "exif" in image.info
-        and image.getexif().get(ExifTags.Base.Orientation) in QUARTER_TURNS
-    )
-    return (image.width, image.height) if turned else (image.height, image.width)
-
-
-def _unreadable(path: Path, error: Exception) -> ValueError:
-    return ValueError(f"cannot read the image {path} ({error}); replace or remove it")
+def _some(paths: list[Path]) -> str:
+    return f"{paths[0]}{f' and {len(paths) - 1} more' * (len(paths) > 1)}"

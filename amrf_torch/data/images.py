@@ -1,19 +1,25 @@
 """Images from any source, as tensors."""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from amrf_torch.data import folders, named
-from amrf_torch.data.arrays import choose_array, read_arrays
-from amrf_torch.data.pixels import CHANNEL_COUNTS, resize, set_channels, to_unit, white_level
-from amrf_torch.data.splits import SPLITS, select
+from amrf_torch.data.arrays import choose_array, read_array, read_variables
+from amrf_torch.data.axes import arrange, guess_axes
+from amrf_torch.data.levels import PixelRange, check_range, choose_range
+from amrf_torch.data.limits import check_images_fit
+from amrf_torch.data.pixels import resize, set_channels, to_unit
+from amrf_torch.data.references import split_reference
+from amrf_torch.data.splits import SPLITS, select, split_named
 
 NAMES = ("digits", "photos", "mnist", "cifar10")
+
+_log = logging.getLogger(__name__)
 
 
 def load_images(
@@ -24,6 +30,8 @@ def load_images(
     size: int | Sequence[int] | None = None,
     colour: bool = False,
     root: str | os.PathLike[str] = "datasets",
+    axes: str | None = None,
+    pixel_range: Sequence[float] | None = None,
 ) -> Tensor:
     """Return float32 images in [0, 1]: `(count, H, W)`, or `(count, 3, H, W)` in colour.
 
@@ -32,7 +40,7 @@ def load_images(
 
     Args:
         source: "digits" or "photos" (embedded), "mnist" or "cifar10" (downloaded once), or the
-            path of an image folder, an image or an array file.
+            path of an image folder, an image or an array file, which may name its array: "a.mat:X".
         split: "train", "val", "test" or "all". A source with no splits of its own is divided
             8 : 1 : 1, unless it has fewer than 20 images: then every split is the whole of it.
         count: take at most this many, from the start.
@@ -40,25 +48,41 @@ def load_images(
             folder of mixed sizes takes its most frequent one.
         colour: give three channels instead of grey.
         root: where downloads are kept.
+        axes: the order of an array's axes, such as "HWN" for MATLAB's stacks: N counts, C is the
+            colour, and L runs along a 1-D signal. By default it is told from the shape.
+        pixel_range: the values of black and white in your files, such as (0, 4095).
     """
     _check_request(source, split)
     if count is not None and count < 1:
         raise ValueError(f"count must be at least 1, or None for every image; got {count}")
     target = None if size is None else _height_and_width(size)
+    levels = check_range(pixel_range)
     if _is_image_files(source):
-        paths, usual_size = _image_files(Path(source), split)
-        fitted = (resize(folders.read_image(path), target or usual_size) for path in paths[:count])
+        chosen, found = _pictures(source, split)
+        target = target or folders.common_size(picture.size for picture in found)
+        check_images_fit(len(chosen[:count]), target, colour)
+        fitted = (resize(x, target) for x in folders.read_pictures(chosen[:count], found, levels))
         return torch.stack([set_channels(image, colour=colour) for image in fitted])
     if source == "photos":
         return set_channels(named.photo_tiles(split, target)[:count], colour=colour)
-    images = _from_arrays(_arrays(source, root), split, count, str(source))
+    if source in NAMES:
+        stored = named.digits() if source == "digits" else named.downloaded(str(source), root)
+        axes, levels = "NHWC" if source == "cifar10" else "NHW", None
+    else:
+        stored = _arrays(source)
+    if axes is None:
+        matlab = split_reference(source)[0].suffix.lower() == ".mat"
+        largest = max(stored.values(), key=np.size)
+        axes = guess_axes(largest.shape, str(source), matlab=matlab, colour=colour)
+    images = _from_arrays(stored, axes, levels, split, count, str(source))
     if images.ndim == 2:
         if colour or (target is not None and size not in (images.shape[1], [images.shape[1]])):
             raise ValueError(
                 f"{source} holds 1-D signals of length {images.shape[1]}, which have no size or "
-                "colour to set; store images as (count, H, W)"
+                "colour to set; store images as (count, H, W), or for one image give the axes HW"
             )
         return images
+    check_images_fit(len(images), target or (images.shape[2], images.shape[3]), colour)
     return set_channels(images if target is None else resize(images, target), colour=colour)
 
 
@@ -68,19 +92,24 @@ def load_image_list(
     split: str,
     colour: bool = False,
     root: str | os.PathLike[str] = "datasets",
+    axes: str | None = None,
+    pixel_range: Sequence[float] | None = None,
 ) -> list[Tensor]:
     """Return the images of `load_images`, each at its own size."""
     _check_request(source, split)
     if not _is_image_files(source):
-        return list(load_images(source, split=split, colour=colour, root=root))
-    paths, _ = _image_files(Path(source), split)
-    return [set_channels(folders.read_image(path), colour=colour) for path in paths]
+        images = load_images(
+            source, split=split, colour=colour, root=root, axes=axes, pixel_range=pixel_range
+        )
+        return list(images)
+    read = folders.read_pictures(*_pictures(source, split), check_range(pixel_range))
+    return [set_channels(image, colour=colour) for image in read]
 
 
 def _check_request(source: str | os.PathLike[str], split: str) -> None:
     if split not in (*SPLITS, "all"):
         raise ValueError(f"unknown split {split!r}; choose from {', '.join(SPLITS)}, all")
-    if source not in NAMES and not (source and Path(source).exists()):
+    if source not in NAMES and not (source and split_reference(source)[0].exists()):
         raise FileNotFoundError(
             f"no data set or path named {os.fspath(source)!r}; expected {', '.join(NAMES)}, "
             "an image folder or an array file"
@@ -97,56 +126,52 @@ def _height_and_width(size: int | Sequence[int]) -> tuple[int, int]:
 
 
 def _is_image_files(source: str | os.PathLike[str]) -> bool:
-    return source not in NAMES and (Path(source).is_dir() or folders.is_image_name(Path(source)))
+    path, part = split_reference(source)
+    return source not in NAMES and part is None and (path.is_dir() or folders.is_image_name(path))
 
 
-def _image_files(source: Path, split: str) -> tuple[np.ndarray, tuple[int, int]]:
-    """Return a split's paths, and the size that all the splits share by default."""
-    sizes = folders.find_images(source)
-    paths = select(folders.group_by_split(source, sizes), split, str(source))
-    return paths, folders.common_size(sizes.values())
+def _pictures(
+    source: str | os.PathLike[str], split: str
+) -> tuple[np.ndarray, list[folders.Picture]]:
+    """Return a split's pictures, and those of the whole source."""
+    path = split_reference(source)[0]
+    found = folders.find_pictures(path)
+    return select(folders.pictures_by_split(path, found), split, str(source)), found
 
 
-def _arrays(source: str | os.PathLike[str], root: str | os.PathLike[str]) -> dict[str, np.ndarray]:
-    if source == "digits":
-        return named.digits()
-    if source in NAMES:
-        return named.downloaded(str(source), root)
-    arrays = read_arrays(source)
-    keys: dict[str, str | None] = {split: split for split in SPLITS if split in arrays}
+def _arrays(source: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    path, part = split_reference(source)
+    if part is not None:
+        return {"all": read_array(source)}
+    arrays = read_variables(path)
+    keys: dict[str, str | None] = {s: name for name in arrays if (s := split_named(name))}
     remedy = "the name images, or name them train, val and test"
     return {
-        part: choose_array(arrays, key, source, remedy)
-        for part, key in (keys or {"all": "images" if "images" in arrays else None}).items()
+        split: choose_array(arrays, key, source, remedy)
+        for split, key in (keys or {"all": "images" if "images" in arrays else None}).items()
     }
 
 
 def _from_arrays(
-    parts: Mapping[str, np.ndarray], split: str, count: int | None, source: str
+    parts: Mapping[str, np.ndarray],
+    axes: str,
+    pixel_range: PixelRange | None,
+    split: str,
+    count: int | None,
+    source: str,
 ) -> Tensor:
     """Return `(count, C, H, W)` or `(count, N)`, with one scale for all the splits."""
-    parts = {name: _channels_first(array, source) for name, array in parts.items()}
+    if any(np.iscomplexobj(array) or not np.isfinite(array).all() for array in parts.values()):
+        raise ValueError(f"{source} holds complex, NaN or infinite values; expected real images")
+    parts = {name: arrange(array, axes, source) for name, array in parts.items()}
     shapes = {name: array.shape[1:] for name, array in parts.items()}
     if len(set(shapes.values())) > 1:
         raise ValueError(f"the splits of {source} must hold images of one shape, got {shapes}")
     chosen = select(parts, split, source)[:count]
-    if chosen.ndim == 2 and chosen.dtype.kind != "u":
+    if chosen.ndim == 2 and chosen.dtype.kind != "u" and pixel_range is None:
         return torch.from_numpy(chosen.astype(np.float32, order="C"))
-    return to_unit(chosen, white_level(parts.values(), source))
-
-
-def _channels_first(array: np.ndarray, source: str) -> np.ndarray:
-    if np.iscomplexobj(array) or not np.isfinite(array).all():
-        raise ValueError(f"{source} holds complex, NaN or infinite values; expected real images")
-    if array.ndim <= 2:
-        return np.atleast_2d(array)
-    if array.ndim == 3:
-        return array[:, None]
-    if array.ndim == 4 and array.shape[1] in CHANNEL_COUNTS:
-        return array
-    if array.ndim == 4 and array.shape[3] in CHANNEL_COUNTS:
-        return array.transpose(0, 3, 1, 2)
-    raise ValueError(
-        f"{source} holds an array of shape {array.shape}; expected (count, N), (count, H, W), "
-        "(count, 3, H, W) or (count, H, W, 3)"
-    )
+    notes: list[str] = []
+    black, white = choose_range(list(parts.values()), source, notes, pixel_range)
+    for note in notes:
+        _log.warning("%s", note)
+    return to_unit(chosen, white, black)

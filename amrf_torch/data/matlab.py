@@ -1,6 +1,7 @@
-"""MATLAB's .mat files."""
+"""MATLAB's .mat files, and HDF5, on which their version 7.3 is built."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from amrf_torch.data.variables import NUMERIC_KINDS, Deferred, Unread
+
 NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")  # by how their names begin
+TEXT_CLASSES = ("char", "string", "function_handle")
+OBJECT = Unread("a MATLAB object such as a table; save table2array of it")
 
 
 def read_variables(path: Path) -> Mapping[str, Any]:
@@ -22,10 +27,49 @@ def read_variables(path: Path) -> Mapping[str, Any]:
     return {name: _from_v5(value) for name, value in variables.items() if not name.startswith("__")}
 
 
+def read_datasets(path: Path) -> Mapping[str, Any]:
+    """Return the datasets of an HDF5 file. Each is read only when it is chosen."""
+    datasets = {}
+
+    def add(name: str, node: h5py.Group | h5py.Dataset) -> None:
+        if not (isinstance(node, h5py.Dataset) and node.size):
+            return
+        if node.dtype.kind in NUMERIC_KINDS or node.dtype.names == ("real", "imag"):
+            datasets[name.replace("/", ".")] = Deferred(node.shape, partial(_load, path, name))
+        elif node.dtype.names:
+            datasets[name.replace("/", ".")] = node[()]
+
+    with h5py.File(path, "r") as hdf5:
+        hdf5.visititems(add)  # it follows no link to another file
+        from_matlab = any("MATLAB_class" in hdf5[name].attrs for name in datasets if name in hdf5)
+    return read_variables(path) if from_matlab else datasets
+
+
+def _load(path: Path, name: str) -> np.ndarray:
+    try:
+        with h5py.File(path, "r") as hdf5:
+            return _values(hdf5[name])
+    except OSError as error:
+        raise ValueError(f"cannot read {name} in {path} ({error}); save it again") from error
+
+
 def _from_v5(value: Any) -> Any:
-    if type(value) is np.ndarray and value.dtype.names and value.size == 1:
-        return {field: _from_v5(value[field].item()) for field in value.dtype.names}
-    return value
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
+        return OBJECT
+    if type(value) is not np.ndarray:
+        return value
+    if value.dtype.names:
+        structs = [{f: _from_v5(item[f]) for f in value.dtype.names} for item in value.ravel("F")]
+        return structs[0] if len(structs) == 1 else dict(enumerate(structs, 1))
+    return _from_cell(list(map(_from_v5, value.ravel("F")))) if value.dtype == object else value
+
+
+def _from_cell(items: list[Any]) -> Any:
+    """Stack a cell's arrays if they have one shape. Otherwise they are named 1, 2 and so on."""
+    numeric = all(isinstance(a, np.ndarray) and a.dtype.kind in NUMERIC_KINDS for a in items)
+    if numeric and len({item.squeeze().shape for item in items}) == 1:
+        return items[0] if len(items) == 1 else np.stack([item.squeeze() for item in items])
+    return dict(enumerate(items, 1))
 
 
 def _from_hdf5(node: h5py.Group | h5py.Dataset) -> Any:
@@ -44,9 +88,11 @@ def _from_hdf5(node: h5py.Group | h5py.Dataset) -> Any:
         return {name: _from_hdf5(child) for name, child in node.items() if not name.startswith("#")}
     kind = node.attrs.get("MATLAB_class", "double")
     kind = kind.decode() if isinstance(kind, bytes) else kind
-    if not kind.startswith(NUMERIC_CLASSES) or node.attrs.get("MATLAB_empty"):
+    if kind in TEXT_CLASSES or node.attrs.get("MATLAB_empty"):
         return None
-    return _values(node).T
+    if h5py.check_ref_dtype(node.dtype):  # a cell, or one field of a struct array
+        return _from_cell([_from_hdf5(node.file[item]) for item in node[()].ravel()])
+    return _values(node).T if kind.startswith(NUMERIC_CLASSES) else OBJECT
 
 
 def _values(dataset: h5py.Dataset) -> np.ndarray:

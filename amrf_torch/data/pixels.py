@@ -7,27 +7,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from amrf_torch.data.levels import choose_range
+
 CHANNEL_COUNTS = (1, 3)
 LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as in Pillow and MATLAB
-ROUNDING_SLACK = 1e-3  # how far arithmetic may have pushed a float image outside [0, 1]
 
 
 def white_level(arrays: Iterable[np.ndarray], source: str) -> float:
     """Return the value that stands for white: 1, 255, 65535 or, failing those, the largest."""
-    arrays = list(arrays)
-    low, high = min(float(a.min()) for a in arrays), max(float(a.max()) for a in arrays)
-    if low < -ROUNDING_SLACK:
-        raise ValueError(f"{source} has pixels as low as {low:g}; scale its images to [0, 1]")
-    if all(a.dtype.kind == "u" and a.itemsize == 2 for a in arrays):
-        return 65535.0
-    if high <= 1 + ROUNDING_SLACK:
-        return 1.0
-    return next((level for level in (255.0, 65535.0) if high <= level), high)
+    return choose_range(list(arrays), source, [])[1]
 
 
-def to_unit(array: np.ndarray, white: float) -> Tensor:
+def to_unit(array: np.ndarray, white: float, black: float = 0.0) -> Tensor:
     """Return float32 pixels in [0, 1]."""
-    return torch.from_numpy(array.astype(np.float32, order="C")).div_(white).clamp_(0, 1)
+    pixels = torch.from_numpy(array.astype(np.float32, order="C"))
+    return pixels.sub_(black).div_(white - black).clamp_(0, 1)
 
 
 def set_channels(images: Tensor, *, colour: bool) -> Tensor:

@@ -6,10 +6,17 @@ from collections.abc import Mapping
 import numpy as np
 
 SPLITS = ("train", "val", "test")
+OTHER_NAMES = {"training": "train", "valid": "val", "validation": "val", "testing": "test"}
 HELD_OUT_EVERY = 10  # val and test each take a tenth
 MIN_TO_SPLIT = 20  # below this, a tenth is a single image, on which no score means anything
 
 _log = logging.getLogger(__name__)
+
+
+def split_named(name: str) -> str | None:
+    """Return the split that a folder or an array stands for, by its name in either case."""
+    name = OTHER_NAMES.get(name.lower(), name.lower())
+    return name if name in SPLITS else None
 
 
 def select(parts: Mapping[str, np.ndarray], split: str, source: str) -> np.ndarray:

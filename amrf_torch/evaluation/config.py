@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from amrf_torch.data.limits import check_signal_size
+
 FIGURES = ("recovery", "grid", "stages", "rate", "time", "snr", "gain", "bars", "convergence")
 
 
@@ -38,6 +40,8 @@ class Config:
     data_dir: str | None = _option(None, "a folder that holds named data as NAME.npz or NAME/")
     basis: list[str] = _option([], "auto, identity, dct, pca or a wavelet such as db4")
     size: list[int] = _option([], "a side, or a height and a width, to resample the images to")
+    axes: str | None = _option(None, "the order of an array file's axes, such as NHW, HWN or HWC")
+    pixel_range: list[float] = _option([], "the values of black and white, such as 0 4095")
     cases: list[Case] = _option(
         # 64 pixels is the largest side at which a dense matrix takes only seconds.
         [Case("digits", "identity"), Case("photos", "db4", 64)],
@@ -52,7 +56,7 @@ class Config:
     limits: dict[str, dict[str, int | float]] = _option(
         {}, "stages, steps and tolerance by method, as in '{paper: {stages: 2}}'"
     )
-    matrix: str = _option("auto", "auto, bernoulli, hadamard, or an array file of shape (M, N)")
+    matrix: str = _option("auto", "auto, bernoulli, hadamard, or a FILE[:NAME] of shape (M, N)")
     rates: list[float] = _option([0.3], "sampling rates, M / N")
     snrs: list[float] = _option([30.0], "signal-to-noise ratios in dB; inf adds no noise")
     seed: int = _option(0, "of the matrix and the noise")
@@ -66,6 +70,9 @@ class Config:
         for name in ("count", "train_count", "batch_size", "devices"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise ValueError(f"{name} must be at least 1, got {value}.")
+        for size in filter(None, (case.size for case in self.all_cases)):
+            sides = size if isinstance(size, list) else [size]
+            check_signal_size((sides[0], sides[-1]), "--size")
         if self.seed < 0:
             raise ValueError(f"seed must be 0 or more, got {self.seed}.")
         if not (self.rates and all(0 < rate <= 1 for rate in self.rates)):

@@ -10,6 +10,7 @@ from torch import Tensor
 from amrf_torch.bases import Basis, PCABasis
 from amrf_torch.bases.registry import make_basis
 from amrf_torch.data import load_images
+from amrf_torch.data.references import split_reference
 from amrf_torch.evaluation.config import Case, Config
 
 DOWNLOADED = ("mnist", "cifar10")
@@ -95,8 +96,8 @@ def locate(name: str, data_dir: str | None, notes: list[str]) -> str:
             notes.append(f"{folder} has no {name}.npz or {name}/, so torchvision's copy is used.")
     if name in (*EMBEDDED, *DOWNLOADED):
         return name
-    if name and (path := Path(name).expanduser()).exists():
-        return str(path)
+    if name and split_reference(name)[0].exists():
+        return str(Path(name).expanduser())
     remedy = f"put {name}.npz or an image folder {name}/ in {data_dir or 'a --data_dir'}"
     raise FileNotFoundError(
         f"There is no data set or path {name!r}. Name one of {', '.join(EMBEDDED + DOWNLOADED)}, "
@@ -111,7 +112,15 @@ def short_name(path: str, others: list[str]) -> str:
 
 
 def _load(source: str, case: Case, config: Config, split: str, count: int | None) -> Tensor:
-    return load_images(source, split=split, count=count, size=case.size, colour=config.colour)
+    return load_images(
+        source,
+        split=split,
+        count=count,
+        size=case.size,
+        colour=config.colour,
+        axes=config.axes,
+        pixel_range=config.pixel_range or None,
+    )
 
 
 def _smaller_size(source: str, case: Case, config: Config) -> list[int] | None:

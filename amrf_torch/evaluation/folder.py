@@ -8,6 +8,7 @@ import yaml
 
 from amrf_torch._atomic import atomic_path
 from amrf_torch._storage import load_record, save_record
+from amrf_torch.data.folders import RESULTS_RECORD, is_image_name
 from amrf_torch.evaluation.config import FIGURES
 from amrf_torch.evaluation.scoring import Result
 from amrf_torch.evaluation.study import Cell, Study
@@ -32,7 +33,7 @@ class Folder:
 
     def __init__(self, path: Path, study: Study) -> None:
         self.path, self.study = path, study
-        self._record = path / "study.pt"
+        self._record = path / RESULTS_RECORD
 
     @classmethod
     def open(cls, study: Study) -> "Folder":
@@ -62,12 +63,18 @@ class Folder:
 
     def _differences(self) -> list[str]:
         stored = load_record(self._record, _STUDY, VERSION)["identity"]
-        return [key for key, value in self.study.identity().items() if stored.get(key) != value]
+        # An option that is newer than the record was unset in its run.
+        return [
+            key
+            for key, value in self.study.identity().items()
+            if (stored[key] != value if key in stored else value)
+        ]
 
     def _claim(self) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise NotADirectoryError(f"{self.path} is a file. Give --out a folder.")
         if not self._record.exists():
+            self._keep_out_of_the_data()
             for pattern in (*_OUTPUTS, *(f"{kind}*.png" for kind in FIGURES)):
                 for path in self.path.glob(pattern):
                     raise FileExistsError(
@@ -84,6 +91,16 @@ class Folder:
         options = asdict(replace(self.study.config, out=None))
         text = yaml.safe_dump(options, sort_keys=False, default_flow_style=None)
         self.write("config.yaml", f"# amrf evaluate, format version {VERSION}\n{text}")
+
+    def _keep_out_of_the_data(self) -> None:
+        """Refuse a folder whose images are data: later runs could not tell them from figures."""
+        sources = {Path(cell.dataset.source).resolve() for cell in self.study.cells}
+        out = self.path.resolve()
+        if sources & {out, *out.parents} and any(map(is_image_name, out.rglob("*"))):
+            raise ValueError(
+                f"{self.path} holds images of the data, and figures would be mixed with them. "
+                f"Choose another --out, such as {self.path / 'results'}."
+            )
 
     def write(self, name: str, text: str) -> None:
         """Replace a text file atomically."""

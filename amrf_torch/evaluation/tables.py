@@ -13,6 +13,7 @@ from amrf_torch.evaluation.study import Cell
 _SETTING = ("data", "basis", "shape", "matrix", "rate", "snr_db", "method")
 _SCORES = ("image", "psnr", "ssim", "seconds", "iterations", "converged", "device")
 _HEADINGS = ("data", "basis", "shape", "matrix", "rate", "SNR", "method", "images")
+_FORMULA_SIGNS = ("=", "+", "-", "@")
 _MEANS = ("PSNR dB", "SSIM", "ms/image")
 
 
@@ -71,5 +72,12 @@ def _row(cell: Cell, result: Result) -> tuple[object, ...]:
 
 def _csv(rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return text.getvalue()
+
+
+def _inert(cell: object) -> object:
+    """Mark as text what a spreadsheet would run as a formula, such as a folder named =1+1."""
+    return (
+        f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_SIGNS) else cell
+    )

@@ -2,7 +2,9 @@ import csv
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
+from PIL import Image
 
 from amrf_torch import baselines
 from amrf_torch.cli import main
@@ -72,6 +74,7 @@ def test_options_override_the_file_wherever_they_stand():
         ("--rates 0.00001", "no measurement"),
         ("--snrs nan", "decibels"),
         ("--count 0", "at least 1"),
+        ("--size 100000", "at most 16,777,216 values"),
         ("--split dev", "unknown split"),
         ("--device gpu", "Unknown device"),
         ("--device cuda:99", "this machine has"),
@@ -106,3 +109,25 @@ def test_the_configs_keep_up_with_the_code():
     steps = [f"literal+{repair}" for repair in REPAIRS[:-1]]
     expected = ["literal", *steps, "paper", "ep", "ep-no-coupling"]
     assert load("paper/ablation.yaml").methods == expected
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_config_in_any_encoding(encoding, caplog):
+    Path("mine.yaml").write_bytes("out: Größe\r\ncount: 2\r\n".encode(encoding))
+    assert parse(["--config", "mine.yaml"]) == Config(out="Größe", count=2)
+    assert ("UTF-8" in caplog.text) == (encoding == "cp1252")
+
+
+def test_a_folder_of_ones_own_with_its_results_inside(capsys):
+    Path("=1+1").mkdir()
+    rng = np.random.default_rng(0)
+    Image.fromarray(rng.integers(4096, size=(8, 8), dtype=np.uint16)).save("=1+1/a.png")
+    np.savez("both.npz", A=rng.standard_normal((30, 64)), y=np.ones(30))
+    words = "evaluate --data =1+1 --basis dct --methods omp --matrix both.npz:A --figures none"
+    assert main([*words.split(), "--out", "=1+1"]) == 1
+    error = capsys.readouterr().err
+    assert "holds images of the data" in error and error.count("nearly black") == 1
+    assert main([*words.split(), *["--out", "=1+1/results", "--pixel_range", "0", "4095"]]) == 0
+    assert "nearly black" not in capsys.readouterr().err
+    with Path("=1+1/results/results.csv").open() as file:
+        assert [row["data"] for row in csv.DictReader(file)] == ["'=1+1"]

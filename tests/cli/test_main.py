@@ -28,6 +28,12 @@ def test_a_mistake_is_one_line(train_raises, capsys, kind):
     assert capsys.readouterr().err == "amrf train: error: wrong twice\n"
 
 
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("CUDA out of memory. Tried")])
+def test_running_out_of_memory_is_one_line(train_raises, capsys, error):
+    assert main(train_raises(error)) == 1
+    assert "choose a smaller" in capsys.readouterr().err
+
+
 def test_interrupts_are_quiet_and_bugs_are_not(train_raises, monkeypatch):
     assert main(train_raises(KeyboardInterrupt())) == 130
     with pytest.raises(KeyError):

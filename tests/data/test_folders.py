@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
-from amrf_torch.data import load_image_list, load_images
+from amrf_torch.data import load_image_list, load_images, read_array
 
 RAMP = np.arange(48, dtype=np.uint8).reshape(6, 8) * 5
 
@@ -65,3 +66,69 @@ def test_empty_folders_and_truncated_images_are_named(tmp_path):
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(ValueError, match="cut.bmp"):
         load_images(tmp_path)
+
+
+UNIT, DEEP = RAMP / 255, RAMP.astype(np.uint16) * 257
+
+
+@pytest.mark.parametrize(
+    ("stored", "options"),
+    [
+        (UNIT, {}),
+        (UNIT.astype("f2"), {}),
+        (UNIT.astype("f4"), {"byteorder": ">", "compression": "zlib"}),
+        (RAMP.astype("i4"), {"bigtiff": True}),
+        (np.stack([UNIT] * 3, -1), {"photometric": "rgb"}),
+        (np.stack([DEEP] * 3), {"photometric": "rgb", "planarconfig": "separate"}),
+        (np.stack([0 * DEEP] * 3 + [~DEEP], -1), {"photometric": "rgb", "extrasamples": [2]}),
+        (~DEEP, {"photometric": "miniswhite"}),
+        (~RAMP, {"photometric": "miniswhite"}),
+        (np.rot90(UNIT), {"extratags": [(274, "H", 1, 6)]}),
+    ],
+)
+def test_every_tiff_gives_the_same_picture(tmp_path, caplog, stored, options):
+    tifffile.imwrite(tmp_path / "a.tif", stored, **options)
+    np.testing.assert_allclose(load_images(tmp_path), [UNIT], atol=5e-4)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("stored", [DEEP, UNIT.astype("f4")])
+def test_lzw_needs_no_extra(tmp_path, stored):
+    Image.fromarray(stored).save(tmp_path / "a.tif", compression="tiff_lzw")
+    np.testing.assert_allclose(load_images(tmp_path), [UNIT], atol=1e-6)
+
+
+@pytest.mark.parametrize("pages", [[RAMP, RAMP // 5], [RAMP * 1.0, RAMP // 5 * 1.0]])
+def test_pages_are_images_on_one_scale_and_thumbnails_are_not(tmp_path, pages):
+    with tifffile.TiffWriter(path := tmp_path / "stack.tif") as file:
+        file.write(np.stack(pages))
+        file.write(RAMP[::2, ::2], subfiletype=1)
+    np.testing.assert_allclose(load_images(path), np.stack(pages) / 255, atol=1e-6)
+    np.testing.assert_array_equal(read_array(path), pages)
+
+
+def test_a_dim_float_image_takes_the_scale_of_its_folder(tmp_path):
+    for name, stored in {"a": RAMP / 10, "b": RAMP / 1}.items():
+        tifffile.imwrite(tmp_path / f"{name}.tif", stored)
+    np.testing.assert_allclose(load_images(tmp_path, count=1), [UNIT / 10], atol=1e-6)
+
+
+def test_splits_in_any_case_and_a_warning_for_all_that_is_skipped(tmp_path, caplog):
+    names = ["Train/a.png", "Validation/a.png", "TEST/a.png", "TEST/run/grid.png", "loose.png"]
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        Image.fromarray(RAMP).save(tmp_path / name)
+    for name in ("TEST/run/study.pt", "TEST/b.heic", "notes.txt"):
+        (tmp_path / name).touch()
+    assert [len(load_images(tmp_path, split=s)) for s in ("val", "test", "all")] == [1, 1, 3]
+    assert all(word in caplog.text for word in ("b.heic", "loose.png", "results of an evaluation"))
+    assert "notes.txt" not in caplog.text
+
+
+def test_linked_folders_are_followed_once(tmp_path):
+    for name in ("data", "elsewhere"):
+        (tmp_path / name).mkdir()
+    Image.fromarray(RAMP).save(tmp_path / "elsewhere" / "a.png")
+    (tmp_path / "data" / "link").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "data" / "loop").symlink_to(tmp_path / "data")
+    assert len(load_images(tmp_path / "data")) == 1

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.io
 
 from amrf_torch.data import load_images
 
@@ -61,6 +62,10 @@ def test_a_handful_of_images_is_not_split_and_training_is_warned(load, caplog):
         (PIXELS, {"count": 0}, "at least 1"),
         (PIXELS, {"size": (1, 2, 3)}, "size must be"),
         (PIXELS - 9.0 * 255, {}, r"scale its images to \[0, 1\]"),
+        (PIXELS, {"size": 10**6}, "more than this machine has"),
+        (PIXELS, {"axes": "HW"}, "does not fit the axes"),
+        (PIXELS, {"axes": "XYZ"}, "axes must"),
+        (PIXELS, {"pixel_range": (1, 0)}, "black and white"),
         (PIXELS * np.nan, {}, "NaN"),
         (PIXELS[0], {"size": 8}, "1-D signals"),
         (np.ones((2, 5, 5, 5)), {}, "expected .count, N."),
@@ -77,3 +82,63 @@ def test_mistakes(load, stored, options, message):
 def test_an_unknown_source_lists_the_known_ones():
     with pytest.raises(FileNotFoundError, match="digits, photos, mnist, cifar10"):
         load_images("digitz")
+
+
+PICTURES = np.random.default_rng(0).uniform(0.1, 0.9, (5, 16, 24))
+
+
+def spoiled(value):
+    pictures = PICTURES.copy()
+    pictures[0, 0, 0] = value
+    return pictures
+
+
+@pytest.mark.parametrize(
+    ("stored", "white", "warning"),
+    [
+        (spoiled(1.02), 1, "clipped"),
+        (spoiled(1.9), 1, "clipped"),
+        (spoiled(-0.01), 1, "clipped"),
+        (spoiled(1.01) * 255, 255, "clipped"),
+        (spoiled(200), 255, "nearly black"),
+        (spoiled(1) * 7, 7, "7 is taken as white"),
+        ((PICTURES * 255).astype(np.uint16), 65535, "nearly black"),
+        ((PICTURES * 4095).astype(np.uint16), 65535, "nearly black"),
+    ],
+)
+def test_a_doubtful_scale_is_named_with_its_option(load, caplog, stored, white, warning):
+    np.testing.assert_allclose(load(stored), (stored / white).clip(0, 1), atol=1e-6)
+    assert warning in caplog.text and "--pixel_range" in caplog.text
+
+
+def test_a_given_range_settles_the_scale(load, caplog):
+    np.testing.assert_allclose(load(PICTURES * 2 - 1, pixel_range=(-1, 1)), PICTURES, atol=1e-6)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected", "axes"),
+    [
+        (PICTURES.transpose(1, 2, 0), PICTURES, "HWN"),
+        (
+            np.tile(PICTURES[:, :, :16], (4, 1, 1)).transpose(1, 2, 0),
+            [*PICTURES[..., :16]] * 4,
+            "HWN",
+        ),
+        (np.stack([PICTURES[0]] * 3, -1), PICTURES[:1], "HWC"),
+        (PICTURES, PICTURES, "nhw"),
+    ],
+)
+def test_matlabs_stacks_warn_until_their_axes_are_given(tmp_path, caplog, stored, expected, axes):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"X": stored, "other": np.ones(3)})
+    np.testing.assert_allclose(
+        load_images(f"{path}:X", split="all", axes=axes), expected, atol=1e-6
+    )
+    assert not caplog.text
+    np.testing.assert_allclose(load_images(f"{path}:X", split="all"), expected, atol=1e-6)
+    assert "--axes" in caplog.text
+
+
+def test_a_table_is_signals_unless_it_is_said_to_be_an_image(load, caplog):
+    assert load(PICTURES[0], axes="HW").shape == (1, 16, 24) and not caplog.text
+    assert load(PICTURES[0]).shape == (16, 24) and "1-D signal" in caplog.text

@@ -1,7 +1,9 @@
 import numpy as np
+import pandas
 import pytest
 
 from amrf_torch.data import read_array
+from amrf_torch.data.arrays import read_stored
 
 TABLE = [[0.5, -1.25, 3], [2.75, 1e-5, -4]]
 CLEAN = "0.5,-1.25,3\n2.75,1e-05,-4\n"
@@ -75,6 +77,10 @@ def test_other_tables(read, content, decimal, expected):
         ("1,2,3\n4,5", "row 2, column 3 is missing"),
         ("a,b,c\n1.5,2,\n4,5,\n", "row 2, column 3 is missing"),
         ("#N/A,2,3\n4,5,6\n", "row 1, column 1 is missing"),
+        ("name,p,q\na,,3.5\nb,1,2\nc,3,4\n", "row 2, column 2 is missing"),
+        ("a,3.5\nb,1,2\nc,3,4\n", "row 1, column 3 is missing"),
+        ('value\n""\n1.5\n', "row 2, column 1 is missing"),
+        ('1.5\n2.5\n""\n', "row 3, column 1 is missing"),
         ("NaN\n1.5\n", "row 1, column 1 is missing"),
         ("oops,2,3\n4,5,6\n", "row 1, column 1 holds 'oops'"),
         ("1.5x\n2.5\n", "row 1, column 1 holds '1.5x'"),
@@ -90,3 +96,91 @@ def test_other_tables(read, content, decimal, expected):
 def test_errors_name_the_file_and_the_cause(read, content, message):
     with pytest.raises(ValueError, match=f"mesuré 1.CSV: .*{message}"):
         read(content)
+
+
+VOLTS = [0.5, -1.25, 3.5, 2.75, -4.5, 0.25]
+
+
+def lines(template, start=0):
+    return "".join(template.format(i=i, t=i / 10, v=v) + "\n" for i, v in enumerate(VOLTS, start))
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("time,voltage\n" + lines("{t},{v}"), "column 1 (time)"),
+        ("voltage;Time (s)\n" + lines("{v};{t}").replace(".", ","), "column 2 (Time (s))"),
+        ("# t voltage\n" + lines("{t} {v}"), "column 1 (t)"),
+        ("Rate,1000\nGain,2\n\ntime,voltage\ns,V\n" + lines("{t},{v}"), "column 1 (time)"),
+        (",t,voltage\n" + lines("{i},{t},{v}"), "column 2 (t)"),
+        (lines("{i},{v}"), "column 1 for an index"),
+        ("0\n" + lines("{v}"), "row 1 (0, ...) for headings"),
+        ("name,v\n" + lines("a,{v}") + "Total,1.25\nMean,0.2\n", "row 8 for a total"),
+        ("n,v\n" + lines("{i},{v}") + "Sum:,1.25\n", "row 8 for a total"),
+        (lines("{v}").replace("\n", "\n\n", 1), "row 2, which is empty"),
+        (lines("{v}").replace("\n", "\r\r\n"), None),
+        ('"x"\n' + lines('"{i}" {v}', 1), None),
+        ("date,clock,v\n" + lines("0{i}.02.2024,10:00:0{t},{v}", 1), None),
+    ],
+)
+def test_one_signal_is_found_inside_its_frame(read, caplog, content, warning):
+    assert read(content).tolist() == [[v] for v in VOLTS]
+    assert warning in caplog.text if warning else not caplog.text
+
+
+@pytest.mark.parametrize("index", [True, False])
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize(
+    ("width", "kind"), [(1, float), (2, float), (9, float), (2, int), (9, int)]
+)
+def test_tables_from_pandas(tmp_path, index, header, width, kind):
+    table = np.random.default_rng(0).uniform(-99, 99, (7, width)).astype(kind)
+    pandas.DataFrame(table).to_csv(path := tmp_path / "a.csv.gz", index=index, header=header)
+    # Among whole numbers, only the expected size can tell an index or a short heading from data.
+    length = None if kind is float else {2: 7, 9: 9}[width]
+    np.testing.assert_array_equal(read_stored(path, decimal=".", length=length), table)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [np.arange(60).reshape(6, 10), np.eye(6), np.eye(6)[::-1], [[1, 2, 3], [4.5, 5.5, 6.5]]],
+)
+def test_data_that_happens_to_count_is_kept(read, caplog, table):
+    content = "\n".join(",".join(f"{v:g}" for v in row) for row in table)
+    np.testing.assert_array_equal(read(content), table)
+    assert not caplog.text
+
+
+def test_the_expected_size_keeps_a_first_measurement_of_zero(tmp_path):
+    (path := tmp_path / "y.csv").write_text("0\n" + lines("{v}"))
+    assert read_stored(path, length=7)[:, 0].tolist() == [0, *VOLTS]
+
+
+def test_a_sum_with_no_label_is_pointed_out(read, caplog):
+    assert len(read(lines("{v}") + "1.25\n")) == 7
+    assert "row 7 is the sum" in caplog.text and ":A1:A6" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("key", "expected"),
+    [
+        ("Größe", [[2], [5]]),
+        ("b,TIME", [[3, 1], [6, 4]]),
+        ("3-", [[2, 3], [5, 6]]),
+        ("1,3-3", [[1, 2], [4, 5]]),
+        ("C3:D3", [[5, 6]]),
+    ],
+)
+def test_columns_and_cells_can_be_chosen(read, caplog, key, expected):
+    content = "time,note,Größe,b\n1,ok,2,3\n4,,5,6\n".encode("cp1252")
+    assert read(content, key=key).tolist() == expected
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [("c", "choose from a, b, 1 to 2"), ("0", "count from 1"), ("A2:B9", "beyond the table")],
+)
+def test_a_wrong_choice_lists_the_right_ones(read, key, message):
+    with pytest.raises(ValueError, match=message):
+        read("a,b\n1.5,2\n", key=key)

@@ -1,0 +1,137 @@
+"""One image file: its pages, and their pixels."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import torch
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from torch import Tensor
+
+from amrf_torch.data import tiff
+from amrf_torch.data.levels import PixelRange, choose_range, likely_white
+from amrf_torch.data.pixels import to_unit
+
+# Pillow also claims HDF5, MPEG and PostScript files, which in a folder of images are strays.
+_WANTED = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "PPM", "WEBP", "JPEG2000", "AVIF")
+FORMATS = tuple(name for name in _WANTED if name in Image.registered_extensions().values())
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Page:
+    """Stored values `(H, W, 1 or 3)`, and how to show them."""
+
+    values: np.ndarray
+    alpha: np.ndarray | None = None
+    inverted: bool = False
+    bits: int | None = None  # where the format fixes white
+
+
+def page_sizes(path: Path) -> dict[int, tuple[int, int]]:
+    """Return the upright height and width of each page. What is no image has none."""
+    with _reading(path):
+        if tiff.is_tiff(path):
+            return tiff.page_sizes(path)
+        try:
+            with Image.open(path, formats=FORMATS) as image:
+                # A JPEG's further frames are previews and gain maps.
+                if image.format != "MPO" and getattr(image, "is_animated", False):
+                    _log.warning("%s is animated: only its first frame is read.", path)
+                # Pillow would decode a whole PNG to look for late EXIF.
+                exif = image.getexif() if "exif" in image.info else Image.Exif()
+                turned = exif.get(ExifTags.Base.Orientation) in tiff.QUARTER_TURNS
+                return {0: image.size if turned else image.size[::-1]}
+        except UnidentifiedImageError:
+            return {}
+
+
+def read_pages(
+    path: Path,
+    indices: Sequence[int],
+    pixel_range: PixelRange | None,
+    notes: list[str],
+    shared_white: Callable[[], float],
+) -> list[Tensor]:
+    """Return pages as a viewer shows them, upright and on white: `(1 or 3, H, W)` in [0, 1].
+
+    All the pages of a file share one scale. What is doubtful about it is added to `notes`.
+    """
+    pages = _pages(path)
+    if not all(np.isfinite(page.values).all() for page in pages.values()):
+        raise ValueError(f"{path} has NaN or infinite pixels; replace them or remove the file")
+    values = [page.values for page in pages.values()]
+    bits = pages[indices[0]].bits
+    black, white = choose_range(values, str(path), notes, pixel_range, bits, shared_white)
+    images = []
+    for page in map(pages.__getitem__, indices):
+        image = to_unit(page.values.transpose(2, 0, 1), white, black)
+        image = 1 - image if page.inverted else image
+        if page.alpha is not None:
+            image = 1 - (1 - image) * torch.from_numpy(page.alpha[..., 0].astype(np.float32))
+        images.append(image)
+    return images
+
+
+def highest_white(paths: Iterable[Path]) -> float:
+    """Return the highest white among the files whose format fixes none."""
+    files = (_pages(path).values() for path in paths if tiff.is_tiff(path))
+    unfixed = ([page.values for page in pages if page.bits is None] for pages in files)
+    return max((likely_white(values) for values in unfixed if values), default=1.0)
+
+
+def stored_values(path: Path) -> np.ndarray:
+    """Return the unscaled numbers of an image: `(H, W)`, after axes for pages and colour if any."""
+    stack = np.stack([page.values.transpose(2, 0, 1) for page in _pages(path).values()])
+    return stack.squeeze(tuple(axis for axis in (0, 1) if stack.shape[axis] == 1))
+
+
+def _pages(path: Path) -> dict[int, _Page]:
+    with _reading(path):
+        if not tiff.is_tiff(path):
+            return {0: _pillow_page(path, 0)}
+        with tifffile.TiffFile(path) as file:
+            return {i: _tiff_page(path, i, file.pages[i].aspage()) for i in tiff.page_sizes(path)}
+
+
+def _tiff_page(path: Path, index: int, page: tifffile.TiffPage) -> _Page:
+    if page.dtype is None or page.dtype.kind == "c":
+        raise ValueError(f"pixels of type {page.dtype or 'unknown'} are not supported")
+    if not tiff.is_deep(page):
+        return _pillow_page(path, index)
+    inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
+    bits = page.bitspersample if page.dtype == np.uint16 else None
+    if (values := tiff.page_values(page)) is not None:
+        return _Page(*tiff.colour_and_alpha(page, values), inverted, bits)
+    try:
+        read = _pillow_page(path, index)
+    except UnidentifiedImageError as error:
+        raise ValueError(f"{page.dtype} with this compression; {tiff.NEEDS_CODECS}") from error
+    return read if read.bits == 8 else _Page(read.values, None, inverted, bits)
+
+
+def _pillow_page(path: Path, index: int) -> _Page:
+    # Given a name, Pillow maps the file into memory, which scrambles a turned TIFF.
+    with path.open("rb") as file, Image.open(file, formats=FORMATS) as stored:
+        stored.seek(index)
+        image = ImageOps.exif_transpose(stored)
+    if image.mode.startswith("I") or image.mode == "F":
+        # Pillow's own conversion of these modes clips at 255.
+        return _Page(np.asarray(image)[..., None], bits=None if image.mode == "F" else 16)
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    if "transparency" in image.info or image.mode in ("RGBA", "LA", "PA"):
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return _Page(np.atleast_3d(np.asarray(image.convert(mode))), bits=8)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # each decoder has its own ways to fail on a damaged file
+        raise ValueError(f"cannot read the image {path} ({error}); replace or remove it") from error
