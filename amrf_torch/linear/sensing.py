@@ -28,6 +28,19 @@ def from_parts(values: Tensor, complex_values: bool) -> Tensor:
     return torch.complex(*values.chunk(2, -1)) if complex_values else values
 
 
+def _product(
+    values: Tensor, matrix: Tensor, complex_in: bool, complex_out: bool, *, conjugate: bool = False
+) -> Tensor:
+    """Multiply vectors in parts by a matrix or its conjugate, without building its real form."""
+    if complex_in == complex_out and not matrix.is_complex():
+        return (values.unflatten(-1, (1 + complex_in, -1)) @ matrix.to(values.dtype)).flatten(-2)
+    dtype = torch.promote_types(values.dtype, torch.complex64)
+    vectors = from_parts(values, complex_in).to(dtype).unsqueeze(-2)
+    # Conjugating the vectors twice is cheaper than conjugating the matrix.
+    result = (vectors.conj() if conjugate else vectors) @ matrix.to(dtype)
+    return to_parts((result.conj() if conjugate else result).squeeze(-2), complex_out)
+
+
 def check_dense_size(
     rows: int, columns: int, *, max_rows: int = MAX_ROWS, max_entries: int = MAX_ENTRIES
 ) -> None:
@@ -35,8 +48,9 @@ def check_dense_size(
     if rows > max_rows or rows * columns > max_entries:
         raise ValueError(
             f"A dense {rows} × {columns} problem is beyond this method's limit of {max_rows} rows "
-            f"and {max_entries} entries. Use method='ep' or an unrolled model with an operator "
-            "from amrf_torch.operators, such as ScrambledHadamard, Blockwise or FunctionOperator."
+            f"and {max_entries} entries. Use the default method or an unrolled model, with a "
+            "SciPy sparse matrix or an operator from amrf_torch.operators, such as "
+            "ScrambledHadamard, Blockwise or FunctionOperator."
         )
 
 
@@ -69,7 +83,7 @@ class Sensing:
     def forward(self, signal: Tensor) -> Tensor:
         """Map real flat signals `(batch, columns)` to real measurements `(batch, rows)`."""
         if isinstance(self.source, Tensor):
-            return (signal.unsqueeze(-2) @ self.matrix(signal).mT).squeeze(-2)
+            return _product(signal, self.source.mT, self.complex_signal, self.complex_measurements)
         images = from_parts(signal, self.complex_signal).unflatten(1, self.source.shape)
         if self.complex_measurements:
             images = images.to(torch.promote_types(signal.dtype, torch.complex64))
@@ -78,7 +92,8 @@ class Sensing:
     def adjoint(self, y: Tensor) -> Tensor:
         """Apply the transpose of `forward`."""
         if isinstance(self.source, Tensor):
-            return (y.unsqueeze(-2) @ self.matrix(y)).squeeze(-2)
+            parts = self.complex_measurements, self.complex_signal
+            return _product(y, self.source, *parts, conjugate=True)
         images = self.source.adjoint(from_parts(y, self.complex_measurements))
         return to_parts(images.flatten(1), self.complex_signal).to(y.dtype)
 

@@ -1,15 +1,27 @@
 """Checks a call's y and A, and lays them out for the solver."""
 
 import math
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import Array, as_tensor, check_finite, has_values
-from amrf_torch.linear.sensing import Sensing, check_dense_size, to_parts
-from amrf_torch.operators.base import LinearOperator
+from amrf_torch._tensors import Array, as_tensor, check_finite, from_table, has_values
+from amrf_torch.linear.sensing import MAX_ENTRIES, MAX_ROWS, Sensing, check_dense_size, to_parts
+from amrf_torch.operators.base import LinearOperator, Map
+from amrf_torch.operators.foreign import (
+    Converted,
+    NumpyOperator,
+    call_in,
+    is_sparse,
+    sparse_operator,
+)
 
-Operator = Array | LinearOperator
+# Any stands for the sparse matrices, operators and tables of libraries that we need not import.
+Operator = Array | LinearOperator | Any
+# A sparse matrix of up to this many entries is made dense, where it can be factored quickly.
+SMALL_SPARSE = 2**22
 
 
 def check_inputs(
@@ -19,13 +31,17 @@ def check_inputs(
 
     The precision is that of y, or of A where y holds integers.
     """
-    given, y = y, as_tensor(y, "y")
-    source = A if isinstance(A, LinearOperator) else as_tensor(A, "A")
+    given = from_table(y, "y")
+    y = as_tensor(given, "y")
+    source = _read(A, shape, y.device)
     rows = _check_sensing(source, shape)
     if y.ndim == 0 or y.shape[-1] != rows:
+        hint = " Transpose it?" if y.shape[-2:-1] == (rows,) else ""
+        if not hint and rows in (y.shape[k:].numel() for k in range(y.ndim)):
+            hint = " Flatten each sample."
         raise ValueError(
             f"y has shape {tuple(y.shape)}, expected (..., {rows}): one value for each row of A, "
-            "in the last dimension."
+            f"in the last dimension.{hint}"
         )
     batch = tuple(y.shape[:-1])
     if isinstance(source, Tensor):
@@ -36,10 +52,14 @@ def check_inputs(
             )
         if "int" in str(given.dtype) or "bool" in str(given.dtype):
             y = y.to(source.real.dtype)
+        source = source.to(y.dtype.to_complex() if source.is_complex() else y.real.dtype)
         if source.ndim > 2:
             y, source, batch = _pair_with_matrices(y, source)
     check_finite(y, "y")
-    is_complex = source.is_complex() if isinstance(source, Tensor) else _is_complex(source, y)
+    if isinstance(source, Tensor):
+        is_complex = source.is_complex()
+    else:
+        source, is_complex = _try_out(source, y)
     if y.is_complex() and not (is_complex or complex_signal):
         raise ValueError(
             "y is complex and A is real, so the signal is complex. "
@@ -54,6 +74,47 @@ def check_inputs(
     return to_parts(y.reshape(-1, rows), sensing.complex_measurements), sensing, batch
 
 
+def _read(A: Operator, shape: tuple[int, ...], device: torch.device) -> Tensor | LinearOperator:
+    """Return whatever the user holds as a dense tensor or as one of our operators."""
+    if isinstance(A, LinearOperator):
+        return A
+    if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
+        return NumpyOperator(A)
+    if is_sparse(A):
+        return _read_sparse(A, shape, device)
+    if callable(A):
+        raise TypeError(
+            f"A is a {type(A).__name__}, expected a matrix or an operator. Pass it and its adjoint "
+            "to amrf_torch.operators.FunctionOperator. For a deepinv physics, use "
+            "amrf_torch.interop.DeepInvReconstructor."
+        )
+    return as_tensor(A, "A")
+
+
+def _read_sparse(A: Any, shape: tuple[int, ...], device: torch.device) -> Tensor | LinearOperator:
+    _check_columns(tuple(A.shape), shape)
+    rows, columns = A.shape[-2:]
+    small = rows * columns <= SMALL_SPARSE and rows <= MAX_ROWS
+    if not small and A.ndim == 2 and not getattr(A, "requires_grad", False):
+        return sparse_operator(A)
+    if rows * columns > MAX_ENTRIES:
+        raise ValueError(
+            f"A is a {type(A).__name__} of shape {tuple(A.shape)}, too large to make dense. To "
+            "stay sparse it must be one matrix for all samples, without requires_grad."
+        )
+    return as_tensor(A, "A") if isinstance(A, Tensor) else as_tensor(A.toarray(), "A").to(device)
+
+
+def _check_columns(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    size = math.prod(shape)
+    if len(given) < 2 or given[-1] != size or given[-2] == 0:
+        hint = " Transpose it?" if len(given) >= 2 and given[-2] == size else ""
+        raise ValueError(
+            f"A has shape {given}, expected (M, {size}) or (..., M, {size}) "
+            f"for signals of shape {shape}.{hint}"
+        )
+
+
 def _check_sensing(source: Tensor | LinearOperator, shape: tuple[int, ...]) -> int:
     """Return the number of measurements, once A is known to fit the signal."""
     size = math.prod(shape)
@@ -63,12 +124,7 @@ def _check_sensing(source: Tensor | LinearOperator, shape: tuple[int, ...]) -> i
         ):
             raise ValueError(f"The operator acts on shape {source.shape}, expected {shape}.")
         return source.measurements
-    if source.ndim < 2 or source.shape[-1] != size or source.shape[-2] == 0:
-        hint = " Transpose it?" if source.ndim >= 2 and source.shape[-2] == size else ""
-        raise ValueError(
-            f"A has shape {tuple(source.shape)}, expected (M, {size}) or (..., M, {size}) "
-            f"for signals of shape {shape}.{hint}"
-        )
+    _check_columns(tuple(source.shape), shape)
     check_dense_size(*source.shape[-2:])
     check_finite(source, "A")
     if has_values(source) and not source.flatten(-2).any(-1).all():
@@ -96,15 +152,34 @@ def _pair_with_matrices(y: Tensor, matrices: Tensor) -> tuple[Tensor, Tensor, tu
 
 
 @torch.no_grad()
-def _is_complex(operator: LinearOperator, y: Tensor) -> bool:
-    """Tell whether an operator turns a real signal into complex measurements."""
+def _try_out(operator: LinearOperator, y: Tensor) -> tuple[LinearOperator, bool]:
+    """Return the operator, fit for the dtype of y, and whether it makes a real signal complex."""
     signal = torch.arange(operator.size, device=y.device).square().remainder(97).to(y.dtype)
-    response = operator(signal.reshape(operator.shape))
+    forward, response = _first_dtype(operator, signal.reshape(operator.shape))
     if response.device != y.device:
         raise ValueError(
             f"y is on {y.device} and the operator is on {response.device}, expected one device. "
             "Move one of them with .to()."
         )
+    if response.is_complex() == y.is_complex():
+        adjoint, _ = _first_dtype(operator.adjoint, response)
+        if not forward == adjoint == y.dtype:
+            operator = Converted(operator, forward, adjoint)
     if not (response.is_complex() and has_values(response)):
-        return response.is_complex()
-    return bool(response.imag.any())
+        return operator, response.is_complex()
+    return operator, bool(response.imag.any())
+
+
+def _first_dtype(function: Map, values: Tensor) -> tuple[torch.dtype, Tensor]:
+    """Return a dtype that a linear map takes, that of the values if it can, and its result.
+
+    Users' functions close over tensors of one dtype, and torch's products refuse any other.
+    """
+    try:
+        return values.dtype, call_in(values.dtype, function, values)
+    except RuntimeError:
+        for dtype in (torch.complex128, torch.complex64, torch.float64, torch.float32):
+            if dtype != values.dtype and (values.is_complex() or not dtype.is_complex):
+                with suppress(RuntimeError):
+                    return dtype, call_in(dtype, function, values)
+        raise

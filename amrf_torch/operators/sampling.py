@@ -90,6 +90,7 @@ class CodedSnapshot(LinearOperator):
                 f"masks has shape {tuple(masks.shape)}, expected (frames, height, width)."
             )
         super().__init__(masks.shape, masks.shape[1:].numel())
+        self.output_shape = self.shape[1:]
         self._hold("masks", masks)
 
     def _forward(self, signal: Tensor) -> Tensor:

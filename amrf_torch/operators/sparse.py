@@ -61,6 +61,10 @@ class SparseOperator(LinearOperator):
         super().__init__(shape, matrix.shape[0])
         matrix = sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, np.float32), copy=True)
         matrix.sum_duplicates()
+        if not np.isfinite(matrix.data).all():
+            raise ValueError("The sparse matrix holds NaN or infinite values. Replace them.")
+        if not matrix.data.any():
+            raise ValueError("The matrix is all zeros, so y says nothing of the signal.")
         self.rows = _Rows(matrix)
         self.adjoint_rows = _Rows(matrix.T.tocsr().conj(copy=False))
 
