@@ -45,28 +45,25 @@ def truncate(
 
 
 class BoundedPosterior(Posterior):
-    """The posterior of values that lie between `low` and `high`, which broadcast against them.
-
-    A value that is off rests at 0, or at the nearer bound if they leave out 0.
-    """
+    """The posterior of values between `low` ≤ 0 and `high` ≥ 0, which broadcast against them."""
 
     def __init__(
         self, mixture: Mixture, observed: Tensor, noise: Tensor, low: Tensor, high: Tensor
     ) -> None:
-        rest = torch.zeros_like(low).clamp(low, high)
-        on_mean = torch.zeros_like(rest) if mixture.mean is None else mixture.mean
+        super().__init__(mixture, observed, noise)
+        zero = torch.zeros_like(noise)
+        on_mean = zero if mixture.mean is None else mixture.mean
         on_variance, off_variance = mixture.on_variance, mixture.off_variance
-        super().__init__(Mixture(on_mean - rest, on_variance, off_variance), observed - rest, noise)
         on_mass, *self._on = truncate(on_mean + self.on_shift, noise * self.on_gain, low, high)
-        off_mass, *self._off = truncate(rest + self.off_shift, noise * self.off_gain, low, high)
+        off_mass, *self._off = truncate(self.off_shift, noise * self.off_gain, low, high)
         prior_mass, cut_mean, cut_variance = truncate(on_mean, on_variance, low, high)
-        off_mass = off_mass - truncate(rest, off_variance, low, high)[0]
+        off_mass = off_mass - truncate(zero, off_variance, low, high)[0]
         self.evidence = self.evidence + (on_mass - prior_mass - off_mass).sum(2, keepdim=True)
 
         # The prior is learned as if it were whole. So that the cut one comes to fit the data,
         # what the cut did to its mean and its variance is taken out of what the learning reads.
         cut_variance = torch.maximum(cut_variance, on_variance / NARROWING)
-        self.mixture, self.observed = mixture, observed - (cut_mean - on_mean)
+        self.observed = observed - (cut_mean - on_mean)
         self.on_gain = cut_variance / (cut_variance + noise)
         self.on_shift = (observed - cut_mean) * self.on_gain * (on_variance / cut_variance).sqrt()
 

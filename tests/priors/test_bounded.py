@@ -21,13 +21,13 @@ def test_a_cut_normal_has_scipys_moments(low, high):
     torch.testing.assert_close(variance, torch.tensor(expected[1]).float(), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("low, high", [(0.0, 1.5), (0.5, 2.0)])
+@pytest.mark.parametrize("low, high", [(0.0, 1.5), (-0.5, 0.4)])
 def test_the_bounded_posterior_matches_numerical_integration(low, high):
     r = torch.linspace(-1, 2.5, 6).double().reshape(1, 1, 1, 1, 6)
     mean, on, off, noise = 0.8, 1.5, 0.05, 0.3
     x = low + (high - low) * (torch.arange(20000).double() + 0.5) / 20000
     likelihood = torch.tensor(norm.pdf(r[..., None] - x, 0, math.sqrt(noise)))
-    priors = [torch.tensor(norm.pdf(x, m, math.sqrt(v))) for m, v in ((mean, on), (low, off))]
+    priors = [torch.tensor(norm.pdf(x, m, math.sqrt(v))) for m, v in ((mean, on), (0, off))]
     joint_on, joint_off = (likelihood * prior / prior.sum() for prior in priors)
     weights = (joint_on + joint_off) / (joint_on + joint_off).sum(-1, keepdim=True)
 

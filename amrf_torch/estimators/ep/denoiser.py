@@ -72,6 +72,17 @@ class Denoiser:
     bounds: tuple[Tensor, Tensor] | None
 
     def __call__(self, noisy: Noisy, belief: Belief) -> tuple[Estimate, Belief]:
+        """Return the estimate, within the bounds, and the next belief."""
+        if self.bounds is None:
+            return self._denoise(noisy, belief)
+        if not self.basis.is_identity:
+            estimate, belief = self._denoise(noisy, belief)
+            return _project(estimate, *self.bounds), belief
+        rest = _rest(*self.bounds)
+        estimate, belief = self._denoise(Noisy(noisy.signal - rest, *noisy[1:]), belief)
+        return Estimate(estimate.signal + rest, *estimate[1:]), belief
+
+    def _denoise(self, noisy: Noisy, belief: Belief) -> tuple[Estimate, Belief]:
         """One pass.
 
         1. Each coefficient of r gives evidence, and mean field turns that into the support.
@@ -96,8 +107,6 @@ class Denoiser:
             divergence = basis.delocalise(share / blur)
         else:
             divergence = share.flatten(1).mean(1)[:, None, None] / variance
-        if self.bounds is not None and not basis.is_identity:
-            signal, divergence = _project(signal, divergence, *self.bounds)
         estimate = Estimate(signal, posterior.mean, spread, posterior.support, divergence, memory)
         return estimate, Belief(belief.prior.learn(basis, posterior, views), damped, around)
 
@@ -107,7 +116,7 @@ class Denoiser:
         """Return the posterior before the support is known, and a network's memory."""
         if self.bounds is None or not self.basis.is_identity:
             return Posterior(mixture, observed, blur), None
-        low, high = (side.reshape(observed.shape) for side in self.bounds)
+        low, high = ((side - _rest(*self.bounds)).reshape(observed.shape) for side in self.bounds)
         return BoundedPosterior(mixture, observed, blur, low, high), None
 
     def correct(
@@ -117,13 +126,17 @@ class Denoiser:
         return signal, variance, memory
 
 
-def _project(
-    signal: Tensor, divergence: Tensor, low: Tensor, high: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the nearest signal within the bounds. A value that they hold no longer follows r."""
+def _rest(low: Tensor, high: Tensor) -> Tensor:
+    """Return where a value that is off rests: at 0, or at the nearer bound if they leave it out."""
+    return torch.zeros_like(low).clamp(low, high)
+
+
+def _project(estimate: Estimate, low: Tensor, high: Tensor) -> Estimate:
+    """Move to the nearest signal within the bounds. A value that they hold no longer follows r."""
+    signal, divergence = estimate.signal, estimate.divergence
     free = ((signal > low) & (signal < high)).to(signal.dtype)
     share = free if divergence.ndim == 2 else free.mean(1)[:, None, None]
-    return signal.clamp(low, high), divergence * share
+    return estimate._replace(signal=signal.clamp(low, high), divergence=divergence * share)
 
 
 def _view_weights(observed: Tensor) -> Tensor | None:
