@@ -98,8 +98,7 @@ class FreeSystem(System):
     def solve(self, residual: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         if self.steps == 1:
             return residual / (variance + noise)
-        return conjugate_gradients(
-            lambda v: torch.addcmul(noise * v, variance, self.project(self.lift(v))),
-            residual,
-            self.steps,
-        )
+        return conjugate_gradients(self._covary, residual, self.steps, operands=(variance, noise))
+
+    def _covary(self, values: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+        return torch.addcmul(noise * values, variance, self.project(self.lift(values)))

@@ -1,11 +1,14 @@
 """Conjugate gradients and Lanczos quadrature for a symmetric map given as a function."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-Map = Callable[[Tensor], Tensor]
+from amrf_torch._tensors import is_mapped
+
+Map = Callable[..., Tensor]
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -32,30 +35,45 @@ def _iterate(apply: Map, target: Tensor, steps: int, start: Tensor | None) -> Te
 class _ImplicitGradient(torch.autograd.Function):
     """Returns a solution unchanged, and sends its gradient through the inverse to the residual."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx, residual: Tensor, solution: Tensor, inverse: Map) -> Tensor:  # type: ignore[no-untyped-def]
-        ctx.inverse = inverse
+    def forward(
+        residual: Tensor, solution: Tensor, apply: Map, steps: int, *operands: Tensor
+    ) -> Tensor:
         return solution.clone()
 
     @staticmethod
-    def backward(ctx, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[no-untyped-def]
-        return ctx.inverse(gradient), None, None
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.apply_map, ctx.steps = inputs[2:4]
+        ctx.save_for_backward(*inputs[4:])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        operands = ctx.saved_tensors
+        inverse = _iterate(lambda v: ctx.apply_map(v, *operands), gradient, ctx.steps, None)
+        return inverse, *[None] * (3 + len(operands))
 
 
 def conjugate_gradients(
-    apply: Map, target: Tensor, steps: int, start: Tensor | None = None
+    apply: Map,
+    target: Tensor,
+    steps: int,
+    start: Tensor | None = None,
+    operands: tuple[Tensor, ...] = (),
 ) -> Tensor:
-    """Solve `apply(x) = target` along the last axis, in a fixed number of steps.
+    """Solve `apply(x, *operands) = target` along the last axis, in a fixed number of steps.
 
-    Gradients come from a second solve, so memory does not grow with the steps.
+    Gradients come from a second solve, so memory does not grow with the steps. That solve may run
+    after `torch.func.vmap` has returned, and only the `operands` keep their batch so long.
     """
-    solution = _iterate(apply, target, steps, start)
+    solution = _iterate(lambda v: apply(v, *operands), target, steps, start)
     if not torch.is_grad_enabled():
         return solution
-    probe = target - apply(solution)
-    if not probe.requires_grad:
+    probe = target - apply(solution, *operands)
+    if not (probe.requires_grad or is_mapped(probe)):  # vmap hides whether it does
         return solution
-    return _ImplicitGradient.apply(probe, solution, lambda g: _iterate(apply, g, steps, None))
+    return _ImplicitGradient.apply(probe, solution, apply, steps, *operands)
 
 
 def lanczos_spectrum(

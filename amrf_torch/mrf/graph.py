@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from amrf_torch._tensors import number
 from amrf_torch.mrf.bands import Bands
 from amrf_torch.mrf.neighbourhood import neighbour_values
 
@@ -23,7 +24,7 @@ def threshold(
     level = bands.spread(bands.mean(magnitude))
     if temperature is None:
         return 2 * (magnitude > level).to(magnitude.dtype) - 1
-    return 2 * torch.sigmoid((magnitude - level) * (2 / (temperature * (level + tiny)))) - 1
+    return ((magnitude - level) / ((level + number(tiny, level)) * temperature)).tanh_()
 
 
 def full_graph(nodes: Tensor, *, depth: int = 1) -> Tensor:

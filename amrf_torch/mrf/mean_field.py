@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from amrf_torch._tensors import number
 from amrf_torch.mrf.neighbourhood import neighbour_sum
 from amrf_torch.mrf.potentials import Potentials
 
@@ -14,9 +15,11 @@ DAMPING = 0.5
 
 def shared_sum(potentials: Potentials, support: Tensor) -> Tensor | None:
     """Return Σ m/2 over the neighbours, where all of a node's edges share one coupling."""
-    if potentials.coupling.shape[-3] > 1:
-        return None
-    return neighbour_sum(support - 0.5, depth=potentials.depth)
+    return None if potentials.coupling.shape[-3] > 1 else _centred_sum(support, potentials.depth)
+
+
+def _centred_sum(support: Tensor, depth: int) -> Tensor:
+    return neighbour_sum(support - number(0.5, support), depth=depth)
 
 
 def make_sweep(potentials: Potentials, evidence: Tensor) -> Callable[..., Tensor]:
@@ -25,15 +28,14 @@ def make_sweep(potentials: Potentials, evidence: Tensor) -> Callable[..., Tensor
     With m = 2·support - 1 that is tanh(h + evidence/2 + Σ J·m), where `evidence` is the
     log-likelihood ratio of on against off. The map also takes the `shared_sum`, if it is known.
     """
-    unary, weights = torch.add(evidence, potentials.field, alpha=2), 4 * potentials.coupling
+    unary, coupling = torch.add(evidence, potentials.field, alpha=2), potentials.coupling
 
     def sweep(support: Tensor, around: Tensor | None = None) -> Tensor:
-        around = shared_sum(potentials, support) if around is None else around
-        if around is None:
-            return (
-                unary + neighbour_sum(support - 0.5, weights, depth=potentials.depth)
-            ).sigmoid_()
-        return torch.addcmul(unary, around, weights).sigmoid_()
+        if coupling.shape[-3] > 1:
+            pull = neighbour_sum(support - 0.5, coupling, depth=potentials.depth)
+            return torch.add(unary, pull, alpha=4).sigmoid_()
+        around = _centred_sum(support, potentials.depth) if around is None else around
+        return torch.addcmul(unary, around, coupling, value=4).sigmoid_()
 
     return sweep
 

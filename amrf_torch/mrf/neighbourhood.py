@@ -10,11 +10,15 @@ from itertools import product
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, pad
+
+from amrf_torch._tensors import constant
 
 _CHAIN = ((0, -1), (0, 1))
 _GRID = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
 _VOLUME = tuple(step for step in product((-1, 0, 1), repeat=3) if any(step))
+# On a single plane of up to this many nodes, one convolution is faster than five additions.
+_SMALL = 2048
 
 
 def offsets(grid: Sequence[int], depth: int = 1) -> tuple[tuple[int, ...], ...]:
@@ -56,18 +60,34 @@ def neighbour_sum(nodes: Tensor, weights: Tensor | None = None, *, depth: int = 
     return total if weights is None else total * weights
 
 
+@constant
+def _ring(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return (torch.arange(9, device=device) != 4).to(dtype).view(1, 1, 3, 3)
+
+
+@constant
+def _sides(height: int, width: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Return 1 for the nodes of a flat grid that have a neighbour on the left, and on the right."""
+    column = torch.arange(height * width, device=device) % width
+    return (column > 0).to(dtype), (column < width - 1).to(dtype)
+
+
 def _plane_sum(nodes: Tensor) -> Tensor:
     """Work on the flattened grid, whose long runs vectorise where short rows would not."""
-    height, width = nodes.shape[-2:]
-    flat, step = nodes.flatten(-2), 1 if height == 1 else width
-    total = torch.cat([flat[..., step:], flat.new_zeros(*flat.shape[:-1], step)], -1)
-    total[..., step:].add_(flat[..., :-step])
-    if height > 1 and width > 1:
-        columns = total + flat
-        same_row = pad(nodes.new_ones(height, width - 1), (0, 1)).flatten()[:-1]
-        total[..., 1:].addcmul_(columns[..., :-1], same_row)
-        total[..., :-1].addcmul_(columns[..., 1:], same_row)
-    return total.view(nodes.shape)
+    shape = nodes.shape
+    height, width = shape[-2:]
+    if height == 1:
+        padded = pad(nodes, (1, 1))
+        return padded[..., :-2] + padded[..., 2:]
+    size = height * width
+    if not torch.compiler.is_compiling() and nodes.is_cpu and nodes.numel() == size <= _SMALL:
+        return conv2d(nodes.reshape(1, 1, height, width), _ring(nodes), padding=1).view(shape)
+    padded = pad(nodes.flatten(-2), (width + 1, width + 1))
+    vertical = padded[..., : size + 2] + padded[..., 2 * width :]
+    columns = vertical + padded[..., width:-width]
+    left, right = _sides(height, width, nodes)
+    total = torch.addcmul(vertical[..., 1:-1], columns[..., :-2], left)
+    return torch.addcmul(total, columns[..., 2:], right).view(shape)
 
 
 def _volume_sum(nodes: Tensor, depth: int) -> Tensor:

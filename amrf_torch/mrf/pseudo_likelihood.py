@@ -2,8 +2,9 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from amrf_torch._tensors import cast
+from amrf_torch._tensors import constant, number
 from amrf_torch.mrf.bands import Bands
 from amrf_torch.mrf.neighbourhood import neighbour_sum
 from amrf_torch.mrf.potentials import Potentials
@@ -41,25 +42,39 @@ def fit_tied(
     """
     around = neighbour_sum(spins, depth=bands.depth) if coupling else torch.zeros_like(spins)
     tied = spins.new_zeros(*spins.shape[:-2], bands.count + 1) if start is None else start
-    bias, weight = tied[..., :-1], tied[..., -1:] * coupling
-    # With p = p(bᵢ = 1), the score of the bias is b + 1 - 2p and the curvature is 4p(1 - p).
-    observed = bands.sum(spins) + cast(bands.sizes, spins)
-    observed_pairs = _total((spins + 1) * around)
+    if not coupling:
+        tied = pad(tied[..., :-1], (0, 1))
+    ridge, limit, one = (number(value, spins) for value in (RIDGE, MAX_STEP, 1.0))
+    # With m = tanh(bias + J·around), the score of the bias is b - m and its curvature 1 - m².
     for _ in range(steps):
-        on = torch.sigmoid(torch.addcmul(bands.spread(2 * bias), around, 2 * weight[..., None]))
-        spread = torch.addcmul(on, on, on, value=-1)
+        bias, weight = tied.split_with_sizes([bands.count, 1], -1)
+        mean = torch.addcmul(bands.spread(bias), around, weight[..., None]).tanh_()
+        error, spread = spins - mean, torch.addcmul(one, mean, mean, value=-1)
         mixed = spread * around
-        bias_score = observed - 2 * bands.sum(on) - RIDGE * bias
-        weight_score = observed_pairs - 2 * _total(on * around) - RIDGE * weight
-        diagonal, border = 4 * bands.sum(spread) + RIDGE, 4 * bands.sum(mixed)
+        bias_score = torch.sub(bands.sum(error), bias, alpha=RIDGE)
+        weight_score = torch.sub(_total(error * around), weight, alpha=RIDGE)
+        diagonal, border = bands.sum(spread) + ridge, bands.sum(mixed)
         ratio = border / diagonal
-        schur = 4 * _total(mixed * around) + RIDGE - (ratio * border).sum(-1, keepdim=True)
-        weight_step = (weight_score - (ratio * bias_score).sum(-1, keepdim=True)) / schur
-        bias_step = bias_score / diagonal - ratio * weight_step
-        largest = torch.cat([bias_step, 4 * weight_step], -1).abs().amax(-1, keepdim=True)
-        length = MAX_STEP / largest.clamp_min(MAX_STEP)
-        bias, weight = bias + length * bias_step, weight + length * weight_step
-    return tied_potentials(torch.cat([bias, weight], -1), bands)
+        schur = _less_product(_total(mixed * around) + ridge, ratio, border)
+        weight_step = _less_product(weight_score, ratio, bias_score) / schur
+        bias_step = torch.addcmul(bias_score, border, weight_step, value=-1) / diagonal
+        step = torch.cat([bias_step, weight_step], -1)
+        largest = (step * _reach(bands.count, step)).abs().amax(-1, keepdim=True)
+        tied = torch.addcdiv(tied, step, largest.maximum(limit), value=MAX_STEP)
+    return tied_potentials(tied, bands)
+
+
+@constant
+def _reach(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return how far each parameter moves a node's field: J acts through about four neighbours."""
+    return pad(torch.ones(count, dtype=dtype, device=device), (0, 1), value=4)
+
+
+def _less_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Subtract the inner product along the last axis."""
+    if first.shape[-1] == 1:
+        return torch.addcmul(total, first, second, value=-1)
+    return total - (first * second).sum(-1, keepdim=True)
 
 
 def _total(values: Tensor) -> Tensor:

@@ -69,4 +69,5 @@ class BoundedPosterior(Posterior):
 
     def decide(self, support: Tensor) -> None:
         (on_mean, on_variance), (off_mean, off_variance) = self._on, self._off
-        self._mix(support, off_mean, on_mean - off_mean, on_variance, off_variance)
+        within = torch.lerp(off_variance, on_variance, support)
+        self._mix(support, off_mean, on_mean - off_mean, within)

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import variance_floor
+from amrf_torch._tensors import number, variance_floor
 from amrf_torch.bases import Basis
 from amrf_torch.mrf.neighbourhood import neighbour_sum
 from amrf_torch.priors.mixture import Mixture, Posterior
 
 # Pseudo-observations that hold the regression at 0, and the variance where it was.
 MEAN_PRIOR, VARIANCE_PRIOR = 3.0, 0.1
+# The same for the slope, which acts through a sum of eight values.
+SLOPE_PRIOR = 8**2 * MEAN_PRIOR
+# Keeps the regression regular where the neighbours' sum is constant.
+REGULAR = 1e-4
 # A compressible signal leaves many nodes undecided, and a sparse one few. ν₀/ν₁ is this times the
 # cube of their share: about 1e-3 for a power law, and far below the noise for an exact support.
 TAIL = 0.03
@@ -32,7 +36,7 @@ class DirectPrior:
     offset: Tensor
     slope: Tensor
     variance: Tensor
-    tail: Tensor
+    off_variance: Tensor
     around: Tensor
 
     @classmethod
@@ -44,32 +48,41 @@ class DirectPrior:
     def mixture(self, basis: Basis) -> Mixture:
         """Return each coefficient's prior."""
         mean = (self.around * self.slope).add_(self.offset)
-        return Mixture(mean, self.variance, self.variance * self.tail)
+        return Mixture(mean, self.variance, self.off_variance)
 
     def learn(self, basis: Basis, posterior: Posterior, views: Tensor | None) -> "DirectPrior":
         """Update the parameters: weighted least squares, and MacKay's rule for the variance."""
-        on, observed = posterior.support, posterior.observed
+        on, observed, gain = posterior.support, posterior.observed, posterior.on_gain
         count = _total(on)
-        gain = posterior.on_gain
         known = count * gain if gain.shape[-1] == 1 else _total(on * gain)
         energy = _total((posterior.on_shift * posterior.on_shift).mul_(on))
-        variance = (energy + VARIANCE_PRIOR * self.variance) / (known + VARIANCE_PRIOR)
+        variance = torch.addcdiv(
+            number(variance_floor(on), on),
+            torch.add(energy, self.variance, alpha=VARIANCE_PRIOR),
+            known + number(VARIANCE_PRIOR, on),
+        )
         spread, ones = self.variance + posterior.noise, count
         if spread.shape[-1] > 1:  # each value counts by how well it is known
             precision = spread.reciprocal()
             spread = precision.mean((-2, -1), keepdim=True).reciprocal()
             on = on * precision * spread
             ones = _total(on)
-        weighted = on * self.around
-        ones, mixed = ones + MEAN_PRIOR, _total(weighted)
-        squares = _total(weighted * self.around) + 64 * MEAN_PRIOR * spread
-        level, trend = _total(on * observed), _total(weighted * observed)
-        # The last term keeps the solve regular where the neighbours' sum is constant.
-        slope = (trend - mixed * level / ones) / (squares - mixed * mixed / ones + 1e-4 * squares)
-        return DirectPrior(
-            offset=(level - mixed * slope) / ones,
-            slope=slope,
-            variance=variance + variance_floor(on),
-            tail=TAIL * (_total(posterior.indecision) / (count + 1)) ** 3,
-            around=neighbour_sum(posterior.mean, depth=basis.bands.depth),
-        )
+        offset, slope = _regress(observed, self.around, on, ones, spread)
+        undecided = _total(posterior.indecision) / (count + number(1.0, on))
+        off_variance = torch.addcmul(number(0.0, on), variance, undecided**3, value=TAIL)
+        around = neighbour_sum(posterior.mean, depth=basis.bands.depth)
+        return DirectPrior(offset, slope, variance, off_variance, around)
+
+
+def _regress(
+    values: Tensor, around: Tensor, weights: Tensor, total: Tensor, spread: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the offset and the slope of the values against `around`, each drawn towards 0."""
+    weighted = weights * around
+    ones, mixed = total + number(MEAN_PRIOR, total), _total(weighted)
+    squares = torch.add(_total(weighted * around), spread, alpha=SLOPE_PRIOR)
+    level, trend = _total(weights * values), _total(weighted * values)
+    centre = mixed / ones
+    scatter = torch.addcmul(squares * number(1 + REGULAR, total), centre, mixed, value=-1)
+    slope = torch.addcmul(trend, centre, level, value=-1) / scatter
+    return torch.addcmul(level, mixed, slope, value=-1) / ones, slope

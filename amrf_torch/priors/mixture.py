@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from amrf_torch._tensors import number
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -26,16 +28,17 @@ class Posterior:
 
     def __init__(self, mixture: Mixture, observed: Tensor, noise: Tensor) -> None:
         self.mixture, self.observed, self.noise = mixture, observed, noise
-        on_precision = (mixture.on_variance + noise).reciprocal()
-        off_precision = (mixture.off_variance + noise).reciprocal()
-        self.on_gain = mixture.on_variance * on_precision
-        self.off_gain = mixture.off_variance * off_precision
+        on_total, off_total = mixture.on_variance + noise, mixture.off_variance + noise
+        self.on_gain, self.off_gain = (
+            mixture.on_variance / on_total,
+            mixture.off_variance / off_total,
+        )
         deviation = observed if mixture.mean is None else observed - mixture.mean
+        on_pull, off_pull = deviation / on_total, observed / off_total
         self.on_shift, self.off_shift = deviation * self.on_gain, observed * self.off_gain
-        # In place where autograd allows it: a step's time goes into passes over memory.
-        spread = (on_precision / off_precision).log() / 2
-        evidence = torch.addcmul(spread, observed * off_precision, observed, value=0.5)
-        evidence.addcmul_(deviation * on_precision, deviation, value=-0.5)
+        spread = (off_total / on_total).log_().mul_(number(0.5, noise))
+        evidence = torch.addcmul(spread, off_pull, observed, value=0.5)
+        evidence = torch.addcmul(evidence, on_pull, deviation, value=-0.5)
         self.evidence = evidence if evidence.shape[2] == 1 else evidence.sum(2, keepdim=True)
 
     def decide(self, support: Tensor) -> None:
@@ -43,14 +46,11 @@ class Posterior:
         gap = self.on_shift - self.off_shift
         if self.mixture.mean is not None:
             gap.add_(self.mixture.mean)
-        noise = self.noise
-        self._mix(support, self.off_shift, gap, noise * self.on_gain, noise * self.off_gain)
+        within = torch.lerp(self.off_gain, self.on_gain, support) * self.noise
+        self._mix(support, self.off_shift, gap, within)
 
-    def _mix(
-        self, support: Tensor, off: Tensor, gap: Tensor, on_variance: Tensor, off_variance: Tensor
-    ) -> None:
-        """Set the moments of two components, whose means are `off` and `off` + `gap`."""
+    def _mix(self, support: Tensor, off: Tensor, gap: Tensor, within: Tensor) -> None:
+        """Set the moments, given the means `off` and `off` + `gap`, and the mean variance."""
         self.support, self.mean = support, torch.addcmul(off, support, gap)
         self.indecision = torch.addcmul(support, support, support, value=-1)
-        within = torch.lerp(off_variance, on_variance, support)
         self.variance = torch.addcmul(within, self.indecision * gap, gap)

@@ -5,11 +5,12 @@ steps N/M times the back-projected residual. Where A sees a direction in full, t
 """
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import has_values, select
+from amrf_torch._tensors import has_values, may_hold, select
 from amrf_torch.linear.system import System
 
 # A direction counts as seen where its gain is well above this.
@@ -49,36 +50,51 @@ class Coherence:
         return Coherence(means, select(self.restraint, index), momentum, per_sample=True)
 
 
-@torch.compiler.disable
+_known: WeakKeyDictionary[System, dict[tuple[int, int], Coherence]] = WeakKeyDictionary()
+
+
 def measure_coherence(system: System, grid: tuple[int, int], like: Tensor) -> Coherence:
-    """Probe a system with constant and with smooth signals. Its groups are planes of this grid."""
-    if not has_values(like):
-        return Coherence()
-    one = like.new_ones(1, 1, 1)
+    """Probe a system with constant and with smooth signals. Its groups are planes of this grid.
+
+    A system that comes from the cache is probed only once.
+    """
+    if not has_values(like) or torch._C._are_functorch_transforms_active():
+        return _probe(system, grid, like)
+    known, graph = _known.setdefault(system, {}), torch.is_grad_enabled()
+    if grid not in known:
+        with torch.inference_mode(False), torch.set_grad_enabled(graph):  # it may serve autograd
+            known[grid] = _probe(system, grid, like)
+    return known[grid]
+
+
+def _probe(system: System, grid: tuple[int, int], like: Tensor) -> Coherence:
+    one = torch.ones(1, 1, 1, dtype=like.dtype, device=like.device)
 
     def seen(probes: Tensor) -> Tensor:
         return system.lift(system.solve(system.project(probes), one, RIDGE * one))
 
     constants, waves = _probes(system.columns, *grid, like)
     images = seen(constants)
-    shares, mixing = torch.linalg.eigh((images @ constants.mT).detach().cpu())
+    overlaps = (images @ constants.mT).detach()
+    shares, mixing = torch.linalg.eigh(overlaps.cpu() if overlaps.is_mps else overlaps)
     average = (system.weights * system.gains / (system.gains + RIDGE)).sum(-1, keepdim=True)
     average = average / system.columns
     measured = shares.to(like)[..., None] > EVEN * average + MARGIN
     means = None
-    if measured.any():
+    if may_hold(measured):
         means = torch.nn.functional.normalize(mixing.to(like).mT @ images, dim=-1) * measured
     favour = (seen(waves) * waves).sum(-1, keepdim=True).mean(-2, keepdim=True) / average
     favoured = favour > EVEN + MARGIN / average
     restraint = torch.where(favoured, EVEN / favour, 1)
-    momentum = MOMENTUM * favoured.to(like) if favoured.any() else None
+    momentum = MOMENTUM * favoured.to(like) if may_hold(favoured) else None
     return Coherence(means, restraint, momentum, system.per_sample)
 
 
 def _probes(columns: int, height: int, width: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return unit vectors `(1, k, columns)`: each plane's constant, and smooth zero-mean ones."""
     planes = columns // (height * width)
-    constants = torch.eye(planes).repeat_interleave(height * width, 1).to(like)
+    constants = torch.eye(planes, dtype=like.dtype, device=like.device)
+    constants = constants.repeat_interleave(height * width, 1)
 
     def cosines(size: int) -> Tensor:
         position = (torch.arange(size, device=like.device, dtype=like.dtype) + 0.5) / size

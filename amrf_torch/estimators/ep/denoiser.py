@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import variance_floor
+from amrf_torch._tensors import number, variance_floor
 from amrf_torch.bases import Basis
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.mean_field import make_sweep, shared_sum
@@ -91,7 +91,7 @@ class Denoiser:
         """
         basis, variance = self.basis, noisy.variance
         observed = basis.to_views(noisy.signal)
-        blur = basis.localise(variance) if variance.ndim == 2 else variance[..., None, None]
+        blur = basis.localise(variance) if variance.ndim == 2 else variance.view(-1, 1, 1, 1, 1)
         posterior, memory = self.weigh(belief.prior.mixture(basis), observed, blur)
 
         sweep = make_sweep(self.potentials, posterior.evidence)
@@ -106,7 +106,7 @@ class Denoiser:
         if variance.ndim == 2:
             divergence = basis.delocalise(share / blur)
         else:
-            divergence = share.flatten(1).mean(1)[:, None, None] / variance
+            divergence = _mean_over(share, variance)
         estimate = Estimate(signal, posterior.mean, spread, posterior.support, divergence, memory)
         return estimate, Belief(belief.prior.learn(basis, posterior, views), damped, around)
 
@@ -124,6 +124,12 @@ class Denoiser:
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the signal, its coefficients' variance and the memory, which a network changes."""
         return signal, variance, memory
+
+
+def _mean_over(values: Tensor, variance: Tensor) -> Tensor:
+    """Return each sample's mean value over its variance, `(batch, 1, 1)`."""
+    total = values.sum((1, 2, 3, 4)).view(-1, 1, 1)
+    return torch.addcdiv(number(0.0, total), total, variance, value=1 / values.shape[1:].numel())
 
 
 def _rest(low: Tensor, high: Tensor) -> Tensor:

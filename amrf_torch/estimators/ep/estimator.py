@@ -71,6 +71,7 @@ class ExpectationPropagation(Estimator):
         self.coupling = coupling
 
     def prepare(self, sensing: Sensing, basis: Basis, like: Tensor) -> tuple[System, Coherence]:
+        like = torch.empty(0, dtype=like.dtype, device=like.device)  # under vmap, free of y
         # Scaling the columns gives each pixel its own noise, which only the identity can follow.
         system = make_system(sensing, like, equalise=basis.is_identity)
         grid = as_image_shape(getattr(sensing.source, "block_shape", basis.shape))[1:]
@@ -133,9 +134,10 @@ class ExpectationPropagation(Estimator):
                         TunedLink.around(link, tuning.gains, state.restraint, first),
                         self._learned(denoiser, tuning, precision, last, first),
                     )
-                message, belief, estimate, misfit = take_step(*halves, message, belief)
+                sent = message.variance
+                message, belief, estimate, seen = take_step(*halves, message, belief)
                 last = estimate
-        iterations = state.iterations + self.steps
+        misfit, iterations = seen.misfit(sent), state.iterations + self.steps
         return replace(
             state,
             signal=estimate.signal,

@@ -4,12 +4,12 @@ The message to the measurements is N(μ, g). The message to the prior is N(r, τ
 seen through white noise. Variances are `(batch, groups, 1)`, and the signal's mean square is 1.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import variance_floor
+from amrf_torch._tensors import number, variance_floor
 from amrf_torch.linear.system import System
 
 # Directions with a gain below this count for less in the signal's scale, as noise may fill them.
@@ -31,8 +31,7 @@ def signal_scale(measurements: Tensor, system: System) -> Tensor:
     return peak * torch.where(peak > 0, energy.mean(1, keepdim=True) / expected, 1).sqrt()
 
 
-@dataclass(frozen=True)
-class Observation:
+class Observation(NamedTuple):
     """What the measurements say, given the prior's last message.
 
     Attributes:
@@ -40,14 +39,22 @@ class Observation:
         innovation: r - μ.
         variance: τ.
         noise: the updated σ, `(batch, 1, 1)`.
-        misfit: the error of μ that the residual implies, plus σ, `(batch,)`.
+        energy: the sum of squares of the innovation, but for the known directions.
+        precision: S.
     """
 
     signal: Tensor
     innovation: Tensor
     variance: Tensor
     noise: Tensor
-    misfit: Tensor
+    energy: Tensor
+    precision: Tensor
+
+    def misfit(self, variance: Tensor) -> Tensor:
+        """Return the error that the residual implies for a μ of this g, plus σ, `(batch,)`."""
+        mismatch = self.energy * self.precision
+        scale = 1 / self.signal.shape[-1]
+        return torch.addcmul(self.noise, mismatch, variance, value=scale).mean((1, 2))
 
 
 def observe(
@@ -66,31 +73,27 @@ def observe(
 
     Along the `known` directions, `(..., k, columns)`, r is the posterior mean μ + g·Aᵀa instead.
     """
-    floor = variance_floor(mean)
-    noise = torch.maximum(noise, NOISE_FLOOR * variance.amin(1, keepdim=True))
-    solution = system.solve(measurements - system.project(mean), variance, noise)
-    inverse = torch.addcmul(noise, variance, system.gains).reciprocal()
-    precision = inverse @ (system.weights * system.gains).mT / system.columns
+    floor, grouped = number(variance_floor(mean), mean), system.groups > 1
+    least = variance.amin(1, keepdim=True) if grouped else variance
+    noise = torch.maximum(noise, least * number(NOISE_FLOOR, mean))
+    solution, traces = system.invert(measurements - system.project(mean), variance, noise)
+    precision, live_trace, trace = traces.split_with_sizes([1, 1, 1], -1)
     innovation = system.lift(solution / precision)
     if known is None:
-        mismatch = square_sum(innovation) * precision / system.columns
+        energy = square_sum(innovation)
     else:
         along = innovation @ known.mT @ known
-        mismatch = square_sum(innovation - along) * precision / system.columns
+        energy = square_sum(innovation - along)
         innovation = torch.addcmul(innovation, along, variance * precision - 1)
     # 1 - gS, in a form that does not cancel when there are as many rows as columns.
-    unresolved = (system.columns - system.rank).clamp_min(0)
-    unresolved = (unresolved + noise * (inverse @ system.live_weights.mT)) / system.columns
-    ratio = square_sum(solution * noise) / (noise * (inverse @ system.weights.mT))
-    share = (noise / (variance + noise)).square()  # quiet groups show the noise best
-    noise = (ratio * share).sum(1, keepdim=True) / share.sum(1, keepdim=True) + floor
-    return Observation(
-        signal=mean + innovation,
-        innovation=innovation,
-        variance=mismatch * unresolved / precision + floor,
-        noise=noise,
-        misfit=(mismatch * variance + noise).mean((1, 2)),
-    )
+    unresolved = torch.addcmul(system.null_share, noise, live_trace)
+    blur = torch.addcmul(floor, energy, unresolved, value=1 / system.columns)
+    length = torch.linalg.vector_norm(solution, dim=-1, keepdim=True)
+    ratio = torch.addcmul(floor, length * noise, length / trace)
+    if grouped:
+        share = (noise / (variance + noise)).square()  # quiet groups show the noise best
+        ratio = (ratio * share).sum(1, keepdim=True) / share.sum(1, keepdim=True)
+    return Observation(mean + innovation, innovation, blur, ratio, energy, precision)
 
 
 def extrinsic(
@@ -98,11 +101,13 @@ def extrinsic(
 ) -> tuple[Tensor, Tensor]:
     """Return the next μ and g: the denoiser's output without the share α that it took from r."""
     divergence = divergence.clamp(*DIVERGENCE_RANGE)
-    odds = divergence / (1 - divergence)
-    mean = torch.lerp(estimate, observation.signal, -odds)
-    return mean, observation.variance * odds + variance_floor(estimate)
+    reflection = divergence / (divergence - number(1.0, estimate))
+    floor = number(variance_floor(estimate), estimate)
+    variance = torch.addcmul(floor, observation.variance, reflection, value=-1)
+    return torch.lerp(estimate, observation.signal, reflection), variance
 
 
 def square_sum(values: Tensor) -> Tensor:
     """Sum the squares along the last axis, and keep that axis."""
-    return torch.linalg.vector_norm(values, dim=-1, keepdim=True).square()
+    length = torch.linalg.vector_norm(values, dim=-1, keepdim=True)
+    return length * length

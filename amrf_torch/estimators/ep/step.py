@@ -1,9 +1,8 @@
 """One step of expectation propagation: its two halves, in turn."""
 
-from torch import Tensor
-
 from amrf_torch.estimators.ep.denoiser import Belief, Denoiser, Estimate
 from amrf_torch.estimators.ep.link import Link, Message
+from amrf_torch.estimators.ep.measurement import Observation
 from amrf_torch.estimators.ep.state import EPState
 
 __all__ = ["EPState", "take_step"]
@@ -11,8 +10,8 @@ __all__ = ["EPState", "take_step"]
 
 def take_step(
     link: Link, denoiser: Denoiser, message: Message, belief: Belief
-) -> tuple[Message, Belief, Estimate, Tensor]:
-    """Return the next message and belief, the estimate, and the misfit of the last message.
+) -> tuple[Message, Belief, Estimate, Observation]:
+    """Return the next message and belief, the estimate, and what the measurements said.
 
     1. The measurements turn the last message into r, the signal plus white noise of variance τ.
     2. The prior and the MRF turn r into the estimate.
@@ -20,4 +19,4 @@ def take_step(
     """
     seen = link.observe(message)
     estimate, belief = denoiser(link.present(seen), belief)
-    return link.reply(message, seen, estimate), belief, estimate, seen.misfit
+    return link.reply(message, seen, estimate), belief, estimate, seen
