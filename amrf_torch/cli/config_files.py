@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from jsonargparse import ArgumentParser, Namespace
+from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
 from amrf_torch.data.text import CODE_PAGE, decode
 
@@ -20,12 +20,18 @@ class Parser(ArgumentParser):
             return super().parse_path(path, *arguments, **options)
         data = Path(path).read_bytes()
         text, encoding = decode(data)
-        if text == data.decode(locale.getpreferredencoding(False), errors="replace"):
-            return super().parse_path(path, *arguments, **options)
         if encoding == CODE_PAGE:
             _log.warning(
                 "%s is not UTF-8, and was read as Windows-1252. If names come out wrong, save it "
                 "as UTF-8.",
                 path,
             )
-        return self.parse_string(text, Path(path).name, *arguments, **options)
+        if not text.strip():
+            raise ValueError(f"{path} is empty; expected options in YAML")
+        try:
+            # Only the parent resolves the paths of nested configs against this one's folder.
+            if text == data.decode(locale.getpreferredencoding(False), errors="replace"):
+                return super().parse_path(path, *arguments, **options)
+            return self.parse_string(text, Path(path).name, *arguments, **options)
+        except ArgumentError as error:
+            raise ArgumentError(None, f"{path}: {error}") from error

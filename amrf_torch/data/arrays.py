@@ -116,12 +116,15 @@ def _open(
             lines = text.read_lines(path)
             if octave.is_octave_text(lines):
                 return dict(leaves(octave.read_octave_text(lines)))
-            return partial(numbers, text.split_cells(lines, decimal), str(path))
+            cells = text.split_cells(lines, decimal)
+        return lambda key: numbers(cells, str(path), key)
     try:
         return dict(leaves(READERS[suffix](path)))
     except PermissionError:
         raise
     except Exception as error:  # each library has its own ways to fail on a damaged file
+        if isinstance(error, ValueError) and str(path) in str(error):
+            raise  # it is ours, and says it all
         raise ValueError(
             f"cannot read {path} as a {suffix} file ({error}); save it again, as plain arrays"
         ) from error

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+# Typeset and full-width signs, unusual spaces, and marks that only frame a file.
+PLAIN = str.maketrans("\u2212\u2013\uff0d\uff0e\u00a0\u202f", "---.  ", "\ufeff\u200b\x1a")
 MISSING = re.compile(r"|-|n/?a|[-+]?nan|null|none|missing|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.(\d\d|\d{4})\b")

@@ -10,6 +10,7 @@ Row = tuple[int, list[str]]
 
 # Data seldom counts 0, 1, 2, ... for this long, as a heading or an index does.
 LONG_COUNT = 5
+NO_NUMBERS = "found no numbers; expected a table with , ; tab or space between cells"
 
 
 def find_heading(rows: list[Row]) -> tuple[Row | None, list[Row]]:
@@ -19,7 +20,7 @@ def find_heading(rows: list[Row]) -> tuple[Row | None, list[Row]]:
     """
     numeric = [cells for _, cells in rows if any(value(cell) is not None for cell in cells)]
     if not numeric:
-        raise ValueError("found no numbers; expected a table with , ; tab or space between cells")
+        raise ValueError(NO_NUMBERS)
     lengths = Counter(sum(map(bool, cells)) for cells in numeric)
     usual = max(lengths, key=lambda length: (lengths[length], length))
     labelled = 2 * sum(is_word(next(filter(None, cells))) for cells in numeric) > len(numeric)
@@ -28,19 +29,28 @@ def find_heading(rows: list[Row]) -> tuple[Row | None, list[Row]]:
         words = [is_word(cell) for cell in cells if cell]
         # A title such as "Run 3" has numbers too, but unlike a mistyped row it has its own length.
         is_title = words[0] and len(words) != usual and 2 * sum(words) >= len(words)
-        if all(words):
-            # A second full row of words holds the units.
-            if heading is None or len(words) > sum(map(bool, heading[1])) or start < index:
-                heading = rows[index]
+        if heading and _are_units(rows[index], heading, labelled):
             start = index + 1
+        elif all(words):
+            heading, start = rows[index], index + 1
         elif not (is_title if labelled else words[0]):
             break
-        # Below a full heading or among labelled rows, it is a row that lacks a cell.
-        elif is_title and not labelled and (heading is None or len(heading[1]) < usual):
+        # Below a full heading, or with a label and every delimiter, it is a row that lacks a cell.
+        elif is_title and not (
+            heading and len(heading[1]) >= usual or labelled and len(cells) >= usual
+        ):
             heading, start = None, index + 1
     if start == len(rows):
-        raise ValueError("found no numbers; expected a table with , ; tab or space between cells")
+        raise ValueError(NO_NUMBERS)
     return heading, rows[start:]
+
+
+def _are_units(row: Row, heading: Row, labelled: bool) -> bool:
+    """Tell whether a row gives the units of the headings just above, with a dash for none."""
+    number, cells = row
+    filled = [cell for cell in cells if cell and (labelled or cell != "-")]
+    fits = number == heading[0] + 1 and 1 < len(cells) <= sum(map(bool, heading[1]))
+    return fits and bool(filled) and all(map(is_word, filled))
 
 
 def numbers_the_columns(rows: list[Row], length: int | None) -> bool:

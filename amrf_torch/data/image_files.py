@@ -102,7 +102,7 @@ def _pages(path: Path) -> dict[int, _Page]:
 def _tiff_page(path: Path, index: int, page: tifffile.TiffPage) -> _Page:
     if page.dtype is None or page.dtype.kind == "c":
         raise ValueError(f"pixels of type {page.dtype or 'unknown'} are not supported")
-    if not tiff.is_deep(page):
+    if not tiff.is_beyond_pillow(page):
         return _pillow_page(path, index)
     inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
     bits = page.bitspersample if page.dtype == np.uint16 else None

@@ -27,6 +27,7 @@ AXIS_HEADING = re.compile(
 TOTAL_LABEL = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|somme|mean|average|avg|median|std|stdev)\W*", re.IGNORECASE
 )
+WITH_UNIT = re.compile(r"\W?\d+\D+")  # "5 V" passes for a word, but may be meant as a number
 SUM_TOLERANCE = 1e-4  # a spreadsheet saves a sum with the digits that it shows
 
 _log = logging.getLogger(__name__)
@@ -59,8 +60,11 @@ def table_numbers(
         return to_numbers(chosen, block[1], decimal, allow_missing)
 
     heading, body = find_heading([row for row in rows if any(row[1])])
-    notes, end = [], body[-1][0]
-    top = body[0][0]
+    top, end = body[0][0], body[-1][0]
+    notes = []
+    if heading is None and is_word(body[0][1][0]):  # a title may be a labelled row cut short
+        cut = [n for n, cells in rows if n < top and any(value(c) is not None for c in cells)]
+        notes += [f"row {number} for a title" for number in cut]
     if not _is_total(body[0]):
         while _is_total(body[-1]):
             notes.append(f"row {body.pop()[0]} for a total")
@@ -70,6 +74,8 @@ def table_numbers(
             heading, *body = body
             notes.append(f"row {top} ({', '.join(heading[1][:3])}, ...) for headings")
     names, used = _headed_columns(heading[1] if heading else [], body)
+    if heading and len(used) == 1 and WITH_UNIT.fullmatch(cell_at(names, used[0])):
+        notes.append(f"row {heading[0]} ({names[used[0]]}) for a heading")
     if choice:
         columns = choose_columns(choice, used[-1] + 1, names)
     else:
@@ -110,7 +116,9 @@ def _headed_columns(heading: list[str], body: list[Row]) -> tuple[list[str], ran
     first, last = min(used), max(used)
     if len(heading) == last > 0 and all(heading):
         labels = [cells[0] for _, cells in body]
-        if all(map(is_word, labels)) or (all(map(str.isdecimal, labels)) and _rises(labels)):
+        from_one = labels[:2] == ["1", "2"] and counts(labels)
+        subset = len(labels) >= LONG_COUNT and all(map(str.isdecimal, labels)) and _rises(labels)
+        if from_one or subset or all(map(is_word, labels)):
             return ["", *heading], range(last + 1)  # R writes no heading above its row names
     if not all(cell_at(heading, column) for column in range(first + 1, last + 1)):
         return [], range(first, last + 1)
@@ -127,12 +135,13 @@ def _data_columns(
     for column in used:
         name, leads = cell_at(names, column), column == columns[0]
         is_total = column == used[-1] and len(columns) > 2 and TOTAL_LABEL.fullmatch(name)
-        if len(columns) == 1 or not (leads or is_total or AXIS_HEADING.fullmatch(name)):
+        if len(columns) == 1 or not (leads or name):
             continue
         cells = [cell_at(row, column) for _, row in body]
         is_index = leads and bool(names) and name.lower() in ("", *INDEX_HEADINGS)
-        if leads and _are_labels(cells):
-            role = "labels" if all(re.fullmatch(r"\W?\d+\D+", cell) for cell in cells) else None
+        if _are_labels(cells):
+            plain = leads and not all(WITH_UNIT.fullmatch(cell) for cell in cells)
+            role = None if plain else "text"
         elif is_index and counts(cells):
             role = None
         elif is_total:
@@ -150,8 +159,11 @@ def _data_columns(
 
 
 def _are_labels(cells: list[str]) -> bool:
-    # A single word among numbers is a mistyped number.
-    return all(value(cell) is None for cell in cells) and 2 * sum(map(is_word, cells)) > len(cells)
+    """Tell whether a column is text. A single word among numbers is a mistyped number."""
+    filled = [cell for cell in cells if cell]
+    if any(value(cell) is not None for cell in filled):
+        return False
+    return 2 * sum(map(is_word, filled)) > len(filled)
 
 
 def _rises(cells: list[str]) -> bool:

@@ -7,11 +7,12 @@ import gzip
 import lzma
 import re
 from collections.abc import Callable
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from amrf_torch.data.cells import ASK_FOR_DECIMAL, is_word
+from amrf_torch.data.cells import ASK_FOR_DECIMAL, PLAIN, is_word
 from amrf_torch.data.headings import Row
 from amrf_torch.data.table import table_numbers
 
@@ -26,8 +27,6 @@ BYTE_ORDER_MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 CODE_PAGE = "cp1252"  # the most common one. Numbers and ASCII are the same in all
-# Typeset minus signs, unusual spaces, and marks that only frame a file.
-PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f", "--  ", "\ufeff\u200b\x1a")
 
 COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # #N/A and #DIV/0! are cells
 NUMERIC_LINE = re.compile(r"""[-+.,;|"'()\seEdDij]*\d[-+.,;|"'()\s\deEdDij]*""")
@@ -83,6 +82,10 @@ def split_cells(lines: list[str], decimal: str | None) -> list[Row]:
     filled = {n: line for n, line in kept.items() if line.strip()}
     delimiter = declared[1] if declared else _delimiter(list(filled.values()), decimal)
     rows = {n: _cells(line, delimiter) for n, line in kept.items()}
+    if delimiter == " " and filled:
+        width = len(rows[max(filled)])
+        for number in takewhile(lambda n: all(map(is_word, rows[n])), filled):
+            rows[number] = _spaced_heading(rows[number], width)
     # NumPy's savetxt writes its heading as a comment.
     above = min(filled, default=1) - 1
     if above and (comment := COMMENT.match(lines[above - 1])):
@@ -90,6 +93,14 @@ def split_cells(lines: list[str], decimal: str | None) -> list[Row]:
         if len(names) == len(below) and all(map(is_word, names)) and not all(map(is_word, below)):
             rows[above] = names
     return sorted(rows.items())
+
+
+def _spaced_heading(words: list[str], width: int) -> list[str]:
+    """Join the words that are one heading, such as "Time (s)", or that are too many for any."""
+    names: list[str] = []
+    for word in words:
+        names.append(f"{names.pop()} {word}" if names and word.startswith(("(", "[")) else word)
+    return names if len(names) <= width else [" ".join(names)]
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

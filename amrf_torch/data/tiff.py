@@ -11,7 +11,11 @@ ORIENTATION_TAG = 274
 QUARTER_TURNS = (5, 6, 7, 8)  # the orientations that swap height and width, here and in EXIF
 # The axes to reverse after that swap.
 FLIPS = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}
-COLOUR_SAMPLES = {PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.RGB: 3}
+COLOUR_SAMPLES: dict[int, int] = {
+    PHOTOMETRIC.MINISBLACK: 1,
+    PHOTOMETRIC.MINISWHITE: 1,
+    PHOTOMETRIC.RGB: 3,
+}
 NEEDS_CODECS = "run pip install 'amrf-torch[tiff]', or save it uncompressed"
 
 
@@ -25,6 +29,8 @@ def page_sizes(path: Path) -> dict[int, tuple[int, int]]:
     """Return the upright height and width of each page that is no thumbnail or mask."""
     sizes = {}
     with tifffile.TiffFile(path) as file:
+        if len(file.pages) == 1 and file.series[0].is_truncated:
+            raise ValueError("it is a stack with no page for each image; save it as BigTIFF")
         for index, page in enumerate(file.pages):
             page = page.aspage()
             if not (index and (page.is_reduced or page.is_mask)):
@@ -40,9 +46,12 @@ def orientation(page: tifffile.TiffPage) -> int:
     return int(page.tags.valueof(ORIENTATION_TAG, 1))
 
 
-def is_deep(page: tifffile.TiffPage) -> bool:
-    """Tell whether a page is grey or RGB with values that are not plain bytes or bits."""
-    return page.photometric in COLOUR_SAMPLES and page.dtype not in (np.uint8, np.bool_)
+def is_beyond_pillow(page: tifffile.TiffPage) -> bool:
+    """Tell whether a page is grey or RGB with more than bytes, or with more than an opacity."""
+    if page.photometric not in COLOUR_SAMPLES:
+        return False
+    extra = page.samplesperpixel - COLOUR_SAMPLES[page.photometric]
+    return page.dtype not in (np.uint8, np.bool_) or extra > 1
 
 
 def page_values(page: tifffile.TiffPage) -> np.ndarray | None:

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from amrf_torch.data.cells import value
+from amrf_torch.data.cells import PLAIN, value
 from amrf_torch.data.headings import Row
 
 
@@ -47,7 +47,9 @@ def _rows(sheet: Any) -> list[Row]:
     sheet.reset_dimensions()  # some programs state them wrongly, which would cut the table short
     rows: list[Row] = []
     for number, contents in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = ["" if content is None else str(content).strip() for content in contents]
+        cells = [
+            "" if content is None else str(content).translate(PLAIN).strip() for content in contents
+        ]
         while cells and not cells[-1]:
             cells.pop()
         rows.append((number, cells))

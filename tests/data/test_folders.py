@@ -107,6 +107,16 @@ def test_pages_are_images_on_one_scale_and_thumbnails_are_not(tmp_path, pages):
     np.testing.assert_array_equal(read_array(path), pages)
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"truncate": True}, "BigTIFF"), ({"planarconfig": "separate"}, "has 5 channels")],
+)
+def test_a_stack_in_one_page_is_not_cut_to_its_first_image(tmp_path, options, message):
+    tifffile.imwrite(tmp_path / "a.tif", [RAMP] * 5, photometric="minisblack", **options)
+    with pytest.raises(ValueError, match=message):
+        load_images(tmp_path)
+
+
 def test_a_dim_float_image_takes_the_scale_of_its_folder(tmp_path):
     for name, stored in {"a": RAMP / 10, "b": RAMP / 1}.items():
         tifffile.imwrite(tmp_path / f"{name}.tif", stored)

@@ -78,7 +78,7 @@ def test_other_tables(read, content, decimal, expected):
         ("a,b,c\n1.5,2,\n4,5,\n", "row 2, column 3 is missing"),
         ("#N/A,2,3\n4,5,6\n", "row 1, column 1 is missing"),
         ("name,p,q\na,,3.5\nb,1,2\nc,3,4\n", "row 2, column 2 is missing"),
-        ("a,3.5\nb,1,2\nc,3,4\n", "row 1, column 3 is missing"),
+        ("a,3.5,\nb,1,2\nc,3,4\n", "row 1, column 3 is missing"),
         ('value\n""\n1.5\n', "row 2, column 1 is missing"),
         ('1.5\n2.5\n""\n', "row 3, column 1 is missing"),
         ("NaN\n1.5\n", "row 1, column 1 is missing"),
@@ -113,6 +113,11 @@ def lines(template, start=0):
         ("# t voltage\n" + lines("{t} {v}"), "column 1 (t)"),
         ("Rate,1000\nGain,2\n\ntime,voltage\ns,V\n" + lines("{t},{v}"), "column 1 (time)"),
         (",t,voltage\n" + lines("{i},{t},{v}"), "column 2 (t)"),
+        ("Time (s)  U [V]\n" + lines("{t} {v}"), "column 1 (Time (s))"),
+        ("t,v\n-,mV\n" + lines("{t},{v}"), "column 1 (t)"),
+        ("v,remark\n" + lines("{v},").replace(",", ",checked", 1), "column 2 (remark)"),
+        ("5V\n" + lines("{v}"), "row 1 (5V)"),
+        ("The second run today\n\nVoltage (V)\n" + lines("{v}"), None),
         (lines("{i},{v}"), "column 1 for an index"),
         ("0\n" + lines("{v}"), "row 1 (0, ...) for headings"),
         ("name,v\n" + lines("a,{v}") + "Total,1.25\nMean,0.2\n", "row 8 for a total"),
@@ -154,6 +159,11 @@ def test_data_that_happens_to_count_is_kept(read, caplog, table):
 def test_the_expected_size_keeps_a_first_measurement_of_zero(tmp_path):
     (path := tmp_path / "y.csv").write_text("0\n" + lines("{v}"))
     assert read_stored(path, length=7)[:, 0].tolist() == [0, *VOLTS]
+
+
+def test_a_title_that_may_be_a_short_row_is_pointed_out(read, caplog):
+    assert read("Gain,2\nb,1,2\nc,3,4\n").tolist() == [[1, 2], [3, 4]]
+    assert "row 1 for a title" in caplog.text
 
 
 def test_a_sum_with_no_label_is_pointed_out(read, caplog):
