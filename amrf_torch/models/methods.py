@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from amrf_torch.bases.base import Basis
 from amrf_torch.models.ep_method import EP
 from amrf_torch.models.paper_method import paper_method
+from amrf_torch.models.search_method import SEARCH
 from amrf_torch.models.solver import Solver
 from amrf_torch.models.stage import Method
 
 # "auto" holds the stage of "ep", and builds the others when a problem calls for them.
-_WITHOUT_REPAIRS = {"auto": EP, "ep": EP}
+_WITHOUT_REPAIRS = {"auto": EP, "ep": EP, "search": SEARCH}
 METHODS = (*_WITHOUT_REPAIRS, "paper", "literal")
 
 

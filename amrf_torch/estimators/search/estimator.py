@@ -1,0 +1,185 @@
+"""The search as the estimator of a stage."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from amrf_torch._tensors import autocast_off, variance_floor
+from amrf_torch.bases import Basis
+from amrf_torch.estimators.base import Estimator, State
+from amrf_torch.estimators.search.dictionary import Dictionary, precise
+from amrf_torch.estimators.search.moves import Rules, score_moves
+from amrf_torch.estimators.search.pool import Pool, capacity, gather_pool, pool_size
+from amrf_torch.estimators.search.posterior import Posterior, full_posterior, sparse_posterior
+from amrf_torch.estimators.search.walk import walk
+from amrf_torch.linear.sensing import Sensing
+from amrf_torch.mrf.neighbourhood import offsets
+from amrf_torch.mrf.pseudo_likelihood import tied_potentials
+
+# The share of y's energy that the search's own rounding may leave, in double precision.
+OWN_ROUNDING = 1e-24
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchState(State):
+    """Adds what the search carries from stage to stage.
+
+    Attributes:
+        y: of norm 1, `(batch, M)`.
+        residual: what the best sparse support leaves of it.
+        on: that support, `(batch, nodes)`.
+        evidence: its log p(y, S), `(batch,)`.
+        ended: whether the last walk ran out of moves before it ran out of steps.
+        unseen: see `unseen_error`.
+    """
+
+    dictionary: Dictionary
+    y: Tensor
+    residual: Tensor
+    on: Tensor
+    evidence: Tensor
+    ended: Tensor
+    unseen: Tensor
+
+
+class SupportSearch(Estimator):
+    """Finds the most probable support, with the values and the noise level integrated out.
+
+    1. Gather a pool: the support so far, and the nodes that best match its residual.
+    2. Walk through the pool's supports by adding, dropping and swapping one node under the MRF.
+    3. Return the posterior on the best of them, or on the full support if that is more probable.
+
+    Args:
+        steps: the most moves in one call.
+        coupling: False judges a support as if its nodes were independent.
+    """
+
+    name = "search"
+    honours_bounds = handles_complex = True
+
+    def __init__(self, steps: int, *, coupling: bool = True) -> None:
+        super().__init__()
+        self.steps, self.coupling = steps, coupling
+
+    def prepare(self, sensing: Sensing, basis: Basis, like: Tensor) -> Dictionary:
+        return Dictionary.of(sensing, basis, like)
+
+    def sample_cost(self, rows: int, columns: int, basis: Basis) -> int:
+        nodes = math.prod(basis.layout[1:])
+        pool = pool_size(rows, nodes, columns // nodes) * (columns // nodes)
+        # The pool is read, not rewritten, in a move, whose many small operations want a batch.
+        return max(columns, pool * max(pool, rows) // 16)
+
+    def start(self, y: Tensor, prepared: Dictionary, basis: Basis) -> SearchState:
+        batch, grid = len(y), basis.layout[1:]
+        norm = torch.linalg.vector_norm(precise(y.detach()), dim=1)
+        unit = precise(y) / torch.where(norm > 0, norm, 1)[:, None]
+        coefficients = y.new_zeros(batch, 1, prepared.channels, *grid)
+        # The first MRF expects one node to be on, anywhere.
+        tied = y.new_full((batch, 1, 1, basis.bands.count + 1), -math.log(prepared.nodes) / 2)
+        tied[..., -1] = 0
+        return SearchState(
+            basis=basis,
+            scale=(norm / prepared.unit[:, 0]).to(y.dtype),
+            noise_unit=norm.to(y.dtype),
+            signal=coefficients.flatten(1),
+            coefficients=coefficients,
+            variance=coefficients,
+            support=coefficients[:, :, :1],
+            noise=y.new_full((batch,), 1 / y.shape[1]),
+            misfit=y.new_ones(batch),
+            iterations=y.new_zeros(batch, dtype=torch.long),
+            potentials=tied_potentials(tied, basis.bands),
+            has_estimate=False,
+            dictionary=prepared,
+            y=unit,
+            residual=unit.detach(),
+            on=y.new_zeros(batch, prepared.nodes, dtype=torch.bool),
+            evidence=torch.full_like(norm, -torch.inf),
+            ended=y.new_zeros(batch, dtype=torch.bool),
+            unseen=y.new_ones(batch),
+        )
+
+    def forward(self, state: SearchState) -> SearchState:
+        dictionary, rules, like = state.dictionary, self._rules(state), state.signal
+        with autocast_off(like.device):
+            with torch.no_grad():
+                pool, on, steps, ended = self._search(state, rules)
+                moves = score_moves(pool, on, rules)
+            found = sparse_posterior(dictionary, state.y, pool.nodes, on, moves, _box(state))
+            best: Posterior = found
+            if dictionary.formed is not None and rules.rows >= like.shape[1]:
+                best = found.or_better(full_posterior(dictionary, state.y, rules))
+            signal = dictionary.synthesise(best.mean).to(like.dtype)
+            if state.bounds is not None:
+                signal = signal.clamp(*state.scaled_bounds())
+
+        def on_grid(values: Tensor) -> Tensor:
+            return values.mT.reshape(len(like), 1, -1, *state.basis.layout[1:]).to(like.dtype)
+
+        return replace(
+            state,
+            signal=signal,
+            coefficients=on_grid(best.mean),
+            variance=on_grid(best.variance),
+            support=on_grid(best.support[..., None]),
+            noise=best.noise.to(like.dtype),
+            iterations=state.iterations + steps,
+            has_estimate=True,
+            residual=found.residual,
+            on=torch.zeros_like(state.on).scatter(1, pool.nodes, on),
+            evidence=found.evidence,
+            ended=ended,
+            unseen=best.unseen.to(like.dtype),
+        )
+
+    def settled(self, before: SearchState, after: SearchState, tolerance: float) -> Tensor:
+        """Tell whether a finished walk raised the log evidence by less than the tolerance."""
+        return after.ended & (after.evidence <= before.evidence + tolerance)
+
+    def unseen_error(self, state: SearchState) -> Tensor:
+        """Return the noise plus what the posterior's doubts, about the support too, add to it."""
+        return state.unseen
+
+    def _rules(self, state: SearchState) -> Rules:
+        dictionary, rows = state.dictionary, state.y.shape[1]
+        low, high = state.bounds if state.bounds and state.basis.is_identity else (None, None)
+        return Rules(
+            rows=rows,
+            nodes=dictionary.nodes,
+            capacity=capacity(rows, dictionary.nodes, dictionary.channels),
+            neighbours=self.coupling * len(offsets(state.basis.layout, state.basis.bands.depth)),
+            floor=max(variance_floor(state.signal), OWN_ROUNDING),
+            sign=int(low is not None and low >= 0) - int(high is not None and high <= 0),
+        )
+
+    def _search(self, state: SearchState, rules: Rules) -> tuple[Pool, Tensor, Tensor, Tensor]:
+        """Walk from the support so far. The first stage also walks from the guess, if any."""
+        guessed = state.guess is not None and not state.has_estimate
+        start = _guessed_support(state, rules.capacity) if guessed else state.on
+        pool = gather_pool(state.dictionary, state.y, state.residual, start, state.potentials)
+        start = start.gather(1, pool.nodes)
+        on, evidence, steps, ended = walk(pool, start, rules, self.steps)
+        if guessed:
+            fresh, rival, more, _ = walk(pool, torch.zeros_like(start), rules, self.steps)
+            on, steps = torch.where((rival > evidence)[:, None], fresh, on), steps + more
+        return pool, on, steps, ended
+
+
+def _guessed_support(state: SearchState, most: int) -> Tensor:
+    """Return the nodes of the guess that add most to y, `(batch, nodes)`."""
+    assert state.guess is not None
+    sizes = state.guess.unflatten(1, (-1, state.dictionary.nodes)).abs().sum(1)
+    sizes, nodes = (sizes * state.dictionary.norms).topk(most)
+    return torch.zeros_like(state.on).scatter(1, nodes, sizes > 0)
+
+
+def _box(state: SearchState) -> tuple[Tensor, Tensor] | None:
+    """Return the bounds on the coefficients, `(batch, 1)`. In a transform they have none."""
+    if state.bounds is None or not state.basis.is_identity:
+        return None
+    low, high = state.scaled_bounds()
+    far = torch.full_like(state.scale[:, None], torch.inf)
+    return -far if low is None else low, far if high is None else high

@@ -1,0 +1,86 @@
+"""The nodes among which one stage searches, as a small dense problem."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from amrf_torch.estimators.search.dictionary import Dictionary, node_norms
+from amrf_torch.mrf import Potentials
+from amrf_torch.mrf.neighbourhood import neighbour_sum
+
+# The most columns in a pool, and the most entries in them. A move costs the pool times the support.
+POOL_COLUMNS, POOL_ENTRIES = 512, 2**24
+# A pool has room for this many nodes, however many channels and rows there are.
+LEAST_NODES = 16
+# The most columns in a support, and their largest share of the rows and of a pool that leaves
+# nodes out. Beyond that the signal is not one of few non-zeros.
+SUPPORT_COLUMNS, SUPPORT_SHARE = 192, 2 / 3
+
+
+def pool_size(rows: int, nodes: int, channels: int) -> int:
+    """Return the number of nodes in a pool."""
+    return min(nodes, max(LEAST_NODES, min(POOL_COLUMNS, POOL_ENTRIES // rows) // channels))
+
+
+def capacity(rows: int, nodes: int, channels: int) -> int:
+    """Return the most nodes in a support."""
+    pool = pool_size(rows, nodes, channels)
+    room = pool if pool == nodes else SUPPORT_SHARE * pool
+    columns = min(max(SUPPORT_COLUMNS, LEAST_NODES * channels), SUPPORT_SHARE * rows)
+    return max(1, int(min(room, columns / channels)))
+
+
+@dataclass(frozen=True)
+class Pool:
+    """P nodes of each sample, with exact unit columns.
+
+    Attributes:
+        nodes: their flat places on the grid, `(batch, P)`.
+        places: their plane, row and column, `(batch, P, 3)`.
+        columns: `(batch, P, C, m)`. Long ones are rotated into the span of the pool and y.
+        y: `(batch, m)`, in the same coordinates.
+        gram: the columns' products, `(batch, P, C, P·C)`.
+        odds: the MRF's log odds that a node is on while no neighbour is, `(batch, P)`.
+        bond: what each neighbour that is on adds to them, 4J, `(batch, 1)`.
+    """
+
+    nodes: Tensor
+    places: Tensor
+    columns: Tensor
+    y: Tensor
+    gram: Tensor
+    odds: Tensor
+    bond: Tensor
+
+
+def gather_pool(
+    dictionary: Dictionary, y: Tensor, residual: Tensor, on: Tensor, potentials: Potentials
+) -> Pool:
+    """Take the support `on`, `(batch, nodes)`, and the nodes that would each gain most alone."""
+    (batch, rows), grid = y.shape, dictionary.basis.layout[1:]
+    depth = dictionary.basis.bands.depth
+    field, bond = potentials.field.to(y.dtype), 4 * potentials.coupling.to(y.dtype)
+    support = on.to(y.dtype).view(batch, 1, 1, *grid)
+    odds = (2 * field - bond / 2 * neighbour_sum(torch.ones_like(support), depth=depth)).flatten(1)
+    fits = dictionary.correlate(residual).square().sum(2) / dictionary.scales(dictionary.norms) ** 2
+    noise = residual.square().mean(1, keepdim=True) + torch.finfo(y.dtype).tiny
+    promise = fits / (2 * noise) + odds + (bond * neighbour_sum(support, depth=depth)).flatten(1)
+    size = pool_size(rows, dictionary.nodes, dictionary.channels)
+    nodes = promise.masked_fill(on, torch.inf).topk(size).indices.sort().values
+
+    columns = dictionary.columns(nodes)
+    columns = columns.div_(dictionary.scales(node_norms(columns))[..., None, None]).flatten(1, 2)
+    if rows > 2 * columns.shape[1]:
+        rotated = torch.linalg.qr(torch.cat([columns, y[:, None]], 1).mT, mode="r").R.mT
+        columns, y = rotated[:, :-1].contiguous(), rotated[:, -1]
+    row, height = nodes // grid[1], grid[0] // depth
+    return Pool(
+        nodes=nodes,
+        places=torch.stack([row // height, row % height, nodes % grid[1]], 2).int(),
+        columns=columns.unflatten(1, (size, -1)),
+        y=y,
+        gram=(columns @ columns.mT).unflatten(1, (size, -1)),
+        odds=odds.gather(1, nodes),
+        bond=bond.flatten(1),
+    )

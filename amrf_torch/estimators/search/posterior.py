@@ -1,0 +1,159 @@
+"""The posterior on a support. Gradients pass through its mean to y and A, with S and λ held."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from amrf_torch._tensors import per_sample
+from amrf_torch.estimators.search.dictionary import Dictionary, node_norms
+from amrf_torch.estimators.search.evidence import RIDGES, fit_ridge, log_prior
+from amrf_torch.estimators.search.moves import ROUNDINGS, Moves, Rules
+from amrf_torch.linear.cache import cached
+
+# Holding some values at a bound may push others beyond it. This many rounds settle that.
+BOUND_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """For y of norm 1, and Φ divided by the dictionary's `unit`.
+
+    Attributes:
+        mean, variance: of the coefficients, `(batch, nodes, C)`.
+        support: the probability that a node is on, `(batch, nodes)`.
+        residual: `(batch, M)`.
+        noise: its variance, `(batch,)`.
+        unseen: the squared error in predicting a new measurement, `(batch,)`.
+        evidence: log p(y, S), `(batch,)`.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    support: Tensor
+    residual: Tensor
+    noise: Tensor
+    unseen: Tensor
+    evidence: Tensor
+
+    def or_better(self, other: "Posterior") -> "Posterior":
+        """Take for each sample the more probable of the two."""
+        keep = self.evidence >= other.evidence
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Posterior(*(torch.where(per_sample(keep, a), a, b) for a, b in pairs))
+
+
+def sparse_posterior(
+    dictionary: Dictionary,
+    y: Tensor,
+    pool: Tensor,
+    on: Tensor,
+    moves: Moves,
+    box: tuple[Tensor, Tensor] | None,
+) -> Posterior:
+    """Return the posterior on the nodes `pool`, `(batch, P)`, that are `on`."""
+    nodes, channels, rows = pool.gather(1, moves.slots), dictionary.channels, y.shape[1]
+    columns = dictionary.columns(nodes)
+    scales = dictionary.scales(node_norms(columns))
+    columns = (columns / scales[..., None, None]).flatten(1, 2)
+    scales = (scales / dictionary.unit).repeat_interleave(channels, 1)
+    used = on.gather(1, moves.slots).repeat_interleave(channels, 1)
+    sides = None if box is None else (box[0], box[1], scales)
+    mean, spread = _ridge(columns, y, moves.fit.ridge[:, None], used, sides)
+    noise = moves.fit.misfit / rows
+    variance = noise[:, None] * spread.detach()
+    support, doubt = _doubts(moves, on)
+
+    def on_nodes(values: Tensor, places: Tensor) -> Tensor:
+        values = values.view(*places.shape, -1)
+        whole = values.new_zeros(len(y), dictionary.nodes, values.shape[2])
+        return whole.scatter(1, places[..., None].expand_as(values), values)
+
+    rough = (dictionary.scales(dictionary.norms) / dictionary.unit)[..., None]
+    return Posterior(
+        mean=on_nodes(mean / scales, nodes),
+        variance=on_nodes(variance / scales.detach() ** 2, nodes)
+        + on_nodes(doubt / channels, pool) / rough**2,
+        support=on_nodes(support, pool)[..., 0],
+        residual=(y - (mean[:, None] @ columns)[:, 0]).detach(),
+        noise=noise,
+        unseen=noise + (variance.sum(1) + doubt.sum(1)) / rows,
+        evidence=moves.evidence,
+    )
+
+
+def _ridge(
+    columns: Tensor, y: Tensor, ridge: Tensor, used: Tensor, box: tuple[Tensor, ...] | None
+) -> tuple[Tensor, Tensor]:
+    """Return z = ΣΦₛᵀy and the diagonal of Σ = (ΦₛᵀΦₛ + λI)⁻¹, both 0 where not `used`.
+
+    `box` is (low, high, scales). A value z/scales beyond a side is held there, and the others are
+    solved again.
+    """
+    eye = torch.eye(columns.shape[1], dtype=y.dtype, device=y.device)
+    gram = columns @ columns.mT + (ridge[..., None] + ROUNDINGS * torch.finfo(y.dtype).eps) * eye
+    free, mean = used, torch.zeros_like(columns[..., 0])
+    for _ in range(1 if box is None else BOUND_ROUNDS):
+        pairs = free[:, None] & free[..., None]
+        covariance = torch.linalg.inv_ex(torch.where(pairs, gram, eye)).inverse * pairs
+        for _ in range(2):  # the second pass regains the digits that the Gram matrix squares away
+            slope = (y[:, None] - mean[:, None] @ columns) @ columns.mT - (ridge * mean)[:, None]
+            mean = mean + (slope @ covariance)[:, 0]
+        if box is not None:
+            low, high, scales = box
+            values = mean / scales
+            free = free & (values >= low) & (values <= high)
+            mean = values.clamp(low, high) * scales * used
+    return mean, covariance.diagonal(dim1=1, dim2=2)
+
+
+def _doubts(moves: Moves, on: Tensor) -> tuple[Tensor, Tensor]:
+    """Weigh each move against staying, and return two things for each node of the pool.
+
+    They are the probability that it is on, and the squared error that comes of that doubt.
+    """
+    leaving = torch.logaddexp(moves.drop, moves.swap.logsumexp(2))
+    added, traded = moves.add.sigmoid(), (moves.swap - softplus(leaving)[..., None]).exp()
+    energy, lost = moves.values.square().sum(2), leaving.sigmoid()
+    error = added * moves.entering + (traded * energy[..., None]).sum(1)
+    support = (on + added + traded.sum(1)).scatter_add(1, moves.slots, -lost)
+    return support.clamp(0, 1), error.scatter_add(1, moves.slots, lost * energy)
+
+
+def full_posterior(dictionary: Dictionary, y: Tensor, rules: Rules) -> Posterior:
+    """Return the posterior with every node on, for a formed dictionary with M ≥ N."""
+    assert dictionary.formed is not None
+    scales = dictionary.scales(node_norms(dictionary.formed))[..., None]
+    columns = (dictionary.formed / scales[..., None]).flatten(1, 2)
+    fixed, rows = columns.detach(), y.shape[1]
+
+    def factor() -> tuple[Tensor, ...]:
+        return tuple(torch.linalg.svd(fixed, full_matrices=False))
+
+    right, singular, left = cached(full_posterior, fixed, factor) if len(fixed) == 1 else factor()
+    singular, along = singular[:, None], y.detach()[:, None] @ left.mT
+    rest = (y.detach()[:, None] - along @ left).square().sum((1, 2)) + rules.floor
+    # With no spare rows, no noise fits as well as a little. It gets half of the prior.
+    fit = fit_ridge(singular[:, 0] ** 2, along[:, 0] ** 2, rest, rows, noiseless=math.log(RIDGES))
+    inverse = 1 / (singular**2 + fit.ridge[:, None, None])
+    mean = (along * singular * inverse) @ right.mT
+    # This Newton step is 0, but has the mean's gradient, which the SVD cannot always give.
+    residual = y[:, None] - mean @ columns
+    slope = (residual - residual.detach()) @ left.mT * singular
+    slope = slope + residual.detach() @ (columns - fixed).mT @ right
+    mean = mean + (slope * inverse) @ right.mT
+
+    noise, shape = fit.misfit / rows, (len(y), dictionary.nodes, -1)
+    variance = noise[:, None, None] * (inverse @ right.square().mT).view(shape)
+    scales, count = scales / dictionary.unit[..., None], torch.full_like(noise, rules.nodes)
+    return Posterior(
+        mean=mean.view(shape) / scales,
+        variance=variance / scales.detach() ** 2,
+        support=y.new_ones(shape[:2]),
+        residual=residual[:, 0].detach(),
+        noise=noise,
+        unseen=noise + variance.sum((1, 2)) / rows,
+        evidence=fit.likelihood + log_prior(count, count, rules.nodes, 0),
+    )

@@ -1,0 +1,101 @@
+"""A floating search: a walk through supports of all sizes, which keeps the best that it meets."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from amrf_torch._tensors import has_values, select
+from amrf_torch.estimators.search.moves import Moves, Rules, score_moves
+from amrf_torch.estimators.search.pool import Pool
+
+# The walk goes on through supports whose log evidence is this far below the best. While many
+# equal values are still missing, each one that is found explains too little to pay for itself.
+DEPTH = 25.0
+# A move must gain this much in log evidence, so that rounding never decides between equals.
+LEAST_GAIN = 1e-3
+# Bounds can undo one move after another. The walk ends after this many moves without a record.
+IDLE_MOVES = 8
+
+
+@dataclass(frozen=True)
+class _Walker:
+    """Where each sample stands, `on`, and the best support so far. Both are `(batch, P)`.
+
+    Attributes:
+        records: the best score at each size from -1 to the capacity + 1.
+        idle: the moves since a record was set.
+    """
+
+    on: Tensor
+    best: Tensor
+    evidence: Tensor
+    records: Tensor
+    idle: Tensor
+
+
+def walk(pool: Pool, on: Tensor, rules: Rules, steps: int) -> tuple[Tensor, ...]:
+    """Walk from `on` for at most `steps` moves.
+
+    Returns the best support, its evidence, the number of moves, and whether no move was left.
+    """
+    batch = len(on)
+    moved, ended = on.new_zeros(batch, dtype=torch.long), on.new_zeros(batch)
+    lowest = pool.y.new_full((batch, rules.capacity + 3), -torch.inf)
+    walker = _Walker(on, torch.zeros_like(on), lowest[:, 0], lowest, moved)
+    best, evidence = walker.best, walker.evidence
+    active = torch.arange(batch, device=on.device)
+    for step in range(steps + 1):
+        walker, done = _move(walker, score_moves(pool, walker.on, rules), rules)
+        best, ended = best.index_copy(0, active, walker.best), ended.index_copy(0, active, done)
+        evidence = evidence.index_copy(0, active, walker.evidence)
+        moved = moved.index_fill(0, active, step)
+        if not has_values(on) or (count := int(done.sum())) == len(done):
+            break
+        if count:
+            going = (~done).nonzero()[:, 0]
+            walker, pool, active = select(walker, going), select(pool, going), active[going]
+    return best, evidence, moved, ended
+
+
+def _move(walker: _Walker, moves: Moves, rules: Rules) -> tuple[_Walker, Tensor]:
+    """Take one move, and tell which samples have none left.
+
+    1. Drop a value of the wrong sign.
+    2. Else drop a node, if that gives the best support of its size so far.
+    3. Else swap a node, on the same condition.
+    4. Else add the best node, even at a loss.
+    """
+    worst, offender = (rules.sign * moves.values.sum(2)).min(1)
+    allowed = worst >= 0
+    better = allowed & (moves.evidence > walker.evidence + LEAST_GAIN)
+    best = torch.where(better[:, None], walker.on, walker.best)
+    evidence = torch.where(better, moves.evidence, walker.evidence)
+    hopeful = moves.evidence > evidence - DEPTH
+    larger = moves.count > best.sum(1)
+
+    sizes = moves.count[:, None] + torch.arange(2, device=best.device)
+    smaller_record, record = walker.records.gather(1, sizes).unbind(1)
+    fresh = allowed & (moves.score > record + LEAST_GAIN)
+    record = torch.where(fresh, moves.score, record)
+    (drop, leaving), (add, joining) = moves.drop.max(1), moves.add.max(1)
+    swap, pair = moves.swap.flatten(1).max(1)
+    drop, swap = moves.score + drop, moves.score + swap
+    drops = allowed & (hopeful | larger) & (drop > smaller_record + LEAST_GAIN)
+    swaps = allowed & ~drops & (swap > record + LEAST_GAIN)
+    adds = allowed & ~drops & ~swaps & (hopeful | ~larger)
+    adds = adds & (moves.count < rules.capacity) & add.isfinite()
+    # A promise counts as a record, so that a move which does not keep it is not made again.
+    records = [torch.where(drops, drop, smaller_record), torch.where(swaps, swap, record)]
+
+    size = best.shape[1]
+    leaving = torch.where(allowed, torch.where(swaps, pair // size, leaving), offender)
+    leaving = torch.where(adds, -1, moves.slots.gather(1, leaving[:, None])[:, 0])
+    joining = torch.where(swaps, pair % size, torch.where(adds, joining, -1))
+    places = torch.arange(size, device=best.device)
+    on = (walker.on & (places != leaving[:, None])) | (places == joining[:, None])
+    idle = torch.where(fresh | drops | swaps, 0, walker.idle + 1)
+    done = allowed & (~(drops | swaps | adds) | (idle > IDLE_MOVES))
+    return _Walker(
+        on, best, evidence, walker.records.scatter(1, sizes, torch.stack(records, 1)), idle
+    ), done
