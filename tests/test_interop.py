@@ -1,18 +1,71 @@
+import dataclasses
+
 import deepinv
 import pytest
 import torch
 from deepinv import physics
 
-from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
+from amrf_torch import AdaptiveMRF, ReliabilityWarning, UnrolledAdaptiveMRF
 from amrf_torch.data import load_images
 from amrf_torch.interop import DeepInvReconstructor
-from tests.helpers import error_db, generator
+from amrf_torch.operators import Sampling
+from benchmarks.deepinv_physics import catalogue
+from tests.helpers import error_db, generator, randn
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:deepinv")
 
 
 def reconstructor(basis="db4", size=32):
     return DeepInvReconstructor(AdaptiveMRF((size, size), basis))
+
+
+class Inspector(AdaptiveMRF):
+    """Checks that each problem it is given is that of the next true signals, and returns those."""
+
+    def solve(self, y, A):
+        x = self.truth.pop(0) if len(y) == 1 else torch.stack(self.truth)
+        x = torch.complex(*x.unbind(-len(self.shape) - 1)) if self.paired else x
+        x = x.reshape(len(y), *self.shape)
+        if isinstance(A, torch.Tensor):
+            torch.testing.assert_close(x.flatten(1) @ A.T, y)
+        else:
+            assert error_db(A(x), y) < -90
+            v = randn(*y.shape, dtype=y.dtype)
+            products = (v.conj() * y).sum().real, (A.adjoint(v).conj() * x).sum().real
+            torch.testing.assert_close(*products, atol=1e-5 * float(y.norm()), rtol=1e-4)
+        result = super().solve(x.flatten(1), Sampling(self.shape, self.basis.size))
+        return dataclasses.replace(result, signal=x)
+
+
+PHYSICS = catalogue(8)
+
+
+@pytest.mark.filterwarnings("ignore:At least one input physics", "ignore:Complex modules")
+@pytest.mark.parametrize("name", PHYSICS)
+def test_each_linear_physics_reaches_the_model_with_its_exact_adjoint(name):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        instrument, x = PHYSICS[name]()
+    model = Inspector(x.shape[2:], method="ep", stages=1, steps=1)
+    model.truth, model.paired = list(x), "MRI" in name
+    y = instrument.A(x)
+    with torch.no_grad():
+        result = DeepInvReconstructor(model).solve(y, instrument)
+    assert torch.equal(result.signal, x)
+    assert result.reliable.shape == (len(x),)
+    assert error_db(instrument.A(x)[0], y[0]) < -90  # the caller's physics is as it was
+
+
+def test_the_verdict_warns_once_for_samples_solved_in_turn():
+    gains = randn(3, 20, 64)
+    instrument = physics.LinearPhysics(
+        A=lambda x: (gains @ x.reshape(-1, 64, 1))[..., 0],
+        A_adjoint=lambda y: (y[:, None] @ gains).reshape(-1, 1, 8, 8),
+    )
+    model = DeepInvReconstructor(AdaptiveMRF((8, 8), method="ep", stages=2))
+    with pytest.warns(ReliabilityWarning, match="3 of 3") as caught:
+        model(randn(3, 20, seed=1), instrument)
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(
@@ -84,3 +137,11 @@ def test_mistakes_are_named():
         reconstructor()(torch.ones(1, 8), sensing)
     with pytest.raises(TypeError, match="LinearPhysics"):
         reconstructor()(torch.ones(1, 8), physics.Haze())
+    three = physics.Inpainting((1, 32, 32), mask=torch.ones(3, 1, 32, 32))
+    for count in (1, 2):
+        with pytest.raises(ValueError, match="needs that many samples"):
+            reconstructor()(torch.ones(count, 1, 32, 32), three)
+    with pytest.raises(ValueError, match="complex images"):
+        DeepInvReconstructor(AdaptiveMRF((8, 8), method="paper"))(
+            torch.ones(1, 2, 8, 8), physics.MRI(torch.ones(8, 8))
+        )

@@ -1,0 +1,109 @@
+"""A model behind deepinv's call `(y, physics)`."""
+
+import copy
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import deepinv
+import torch
+from torch import Tensor
+
+from amrf_torch.interop.flat import FlatPhysics, is_paired
+from amrf_torch.interop.samples import Parts, adjoint, as_parts, split_samples
+from amrf_torch.models.base import Model
+from amrf_torch.models.recovery import Recovery, ReliabilityWarning
+from amrf_torch.models.verdict import explain
+from amrf_torch.operators import Blockwise
+
+
+class DeepInvReconstructor(deepinv.models.Reconstructor):
+    """Called as `(y, physics)` for any linear physics, it returns `(batch, C, H, W)`.
+
+    The physics is read anew in each call, so it may change in place. The model must have the
+    images' height and width. It is given their channels, and for MRI a complex signal.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        if not isinstance(model, Model):
+            raise TypeError(f"Expected a model of amrf_torch, got {type(model).__name__}.")
+        self.model = model
+
+    def forward(self, y: Any, physics: Any, **kwargs: Any) -> Tensor:
+        """Recover the images behind `y`. Further arguments from deepinv's trainer are unused."""
+        result = self.solve(y, physics)
+        if count := int((~result.reliable).sum()):
+            warnings.warn(explain(count, len(result.signal)), ReliabilityWarning, stacklevel=2)
+        return result.signal
+
+    def solve(self, y: Any, physics: Any) -> Recovery:
+        """Return the model's whole result, with `signal` laid out as deepinv's images."""
+        stacked = isinstance(physics, deepinv.physics.StackedLinearPhysics)
+        expected = deepinv.utils.TensorList | list | tuple if stacked else Tensor
+        if not isinstance(physics, deepinv.physics.LinearPhysics) or not isinstance(y, expected):
+            raise TypeError(
+                "Expected a tensor and a deepinv LinearPhysics, or a TensorList and a stack of "
+                f"them, got {type(y).__name__} and {type(physics).__name__}."
+            )
+        y, physics = as_parts(y), _differentiable(physics)
+        images = _back_project(physics, y)
+        paired = is_paired(physics, images, y)
+        model = self._fitted(images.shape[1 + paired :], paired or images.is_complex())
+        if isinstance(physics, deepinv.physics.CompressedSensing) and hasattr(physics, "_A"):
+            matrix = physics._A  # factoring it beats iterating with its products
+            A = Blockwise(matrix, images.shape[2:], model.shape) if physics.channelwise else matrix
+            result = model.solve(y[0].flatten(1), A)
+            return replace(result, signal=result.signal.reshape(images.shape))
+        results = []
+        for own, measured in split_samples(physics, y, images):
+            operator = FlatPhysics(own, images[:1], model.shape, paired=paired)
+            result = model.solve(operator.flatten(measured), operator)
+            results.append(replace(result, signal=operator.to_images(result.signal)))
+        tensors = [name for name, value in vars(results[0]).items() if isinstance(value, Tensor)]
+        joined: dict[str, Any] = {n: torch.cat([getattr(r, n) for r in results]) for n in tensors}
+        return replace(results[0], **joined)
+
+    def _fitted(self, shape: torch.Size, complex_signal: bool) -> Model:
+        """Return the model for one of the physics' signals, its channels included."""
+        model = self.model
+        sides, own = ([n for n in sizes if n > 1] for sizes in (shape, model.shape))
+        if sides != own:
+            if len(shape) > 3 or shape[-2:] != model.shape[-2:]:
+                raise ValueError(
+                    f"The physics acts on images of shape {tuple(shape)}, and the model on "
+                    f"{model.shape}. Build the model with the images' height and width, or for "
+                    "a volume of one channel with its three sides and volume=True."
+                )
+            model = model.resized(shape[1:] if len(shape) == 3 and shape[0] == 1 else shape)
+        if model.complex_signal != complex_signal:
+            if complex_signal and not model.first_estimator().handles_complex:
+                raise ValueError(
+                    "This physics has complex images, which need method='auto' or 'ep'."
+                )
+            model = copy.copy(model)
+            model.complex_signal = complex_signal
+        return model
+
+
+def _differentiable(physics: Any) -> Any:
+    """Undo the one option of deepinv that makes even a physics' gradient an inexact adjoint."""
+    if getattr(physics, "adjoint_via_backprop", True):
+        return physics
+    exact = copy.copy(physics)
+    exact.adjoint_via_backprop, exact._auto_grad_adjoint_fn = True, None
+    return exact
+
+
+@torch.no_grad()
+def _back_project(physics: Any, y: Parts) -> Tensor:
+    """Return Aᴴy, which tells the shape and the type of the images."""
+    advice = "A physics with a mask, filter or coil maps for each sample needs that many samples."
+    shapes = ", ".join(str(tuple(part.shape)) for part in y)
+    try:
+        images = adjoint(physics, y)
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"The physics refuses y of shape {shapes}: {error} {advice}") from error
+    if len(images) != len(y[0]):
+        raise ValueError(f"The physics makes {len(images)} images of y of shape {shapes}. {advice}")
+    return images

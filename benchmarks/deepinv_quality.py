@@ -1,0 +1,102 @@
+"""Each linear physics of deepinv: the adapter beside total variation with its best weight."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from amrf_torch import AdaptiveMRF
+from amrf_torch.interop import DeepInvReconstructor
+from amrf_torch.interop.samples import as_parts
+from benchmarks.common import parser, report
+from benchmarks.deepinv_physics import catalogue
+
+# Of the total variation, beside the squared error of an operator of norm 1.
+WEIGHTS = 2.0 ** torch.arange(-17.0, -2)
+STEPS, DUAL_STEPS = 400, 5
+
+
+def as_real(values: Tensor) -> Tensor:
+    """Put real and imaginary parts side by side as channels."""
+    return torch.cat([values.real, values.imag], 1) if values.is_complex() else values
+
+
+def flat(y: Any) -> Tensor:
+    return torch.cat([as_real(part).flatten(1) for part in as_parts(y)], 1)
+
+
+def matrices(physics: Any, x: Tensor) -> Tensor:
+    """Return each sample's real matrix `(batch, M, N)`, from `physics.A` alone."""
+    columns = []
+    for unit in torch.eye(as_real(x)[0].numel()):
+        images = unit.view_as(as_real(x)[0]).expand_as(as_real(x)).contiguous()
+        columns.append(
+            flat(physics.A(torch.complex(*images.chunk(2, 1)) if x.is_complex() else images))
+        )
+    return torch.stack(columns, -1)
+
+
+def total_variation(A: Tensor, y: Tensor, shape: torch.Size) -> Tensor:
+    """Return `(weights, *shape)` by FISTA. The penalty is isotropic, and joint over channels."""
+    gram, probe = A.T @ A, torch.rand(A.shape[1])
+    for _ in range(30):
+        probe = gram @ (probe / probe.norm())
+    gram, target = gram / (1.02 * probe.norm()), y @ A / (1.02 * probe.norm())
+    gram = gram * (gram.abs() > 1e-12)  # denormal numbers are slow
+    axes, weights = range(2, len(shape) + 1), WEIGHTS.reshape(-1, *[1] * len(shape))
+    x = z = torch.zeros(len(WEIGHTS), *shape)
+    dual = torch.zeros(len(axes), *x.shape)
+
+    def spread(p: Tensor) -> Tensor:
+        parts = (q.diff(dim=a, prepend=0 * q.narrow(a, 0, 1)) for q, a in zip(p, axes, strict=True))
+        return torch.stack(list(parts)).sum(0)
+
+    for step in range(STEPS):
+        moved = z - (z.flatten(1) @ gram - target).view_as(z)
+        for _ in range(DUAL_STEPS):
+            u = moved + spread(dual)
+            slopes = torch.stack([u.diff(dim=a, append=u.narrow(a, -1, 1)) for a in axes])
+            dual = dual + slopes / (4 * len(axes))
+            dual = dual / (dual.square().sum((0, 2), keepdim=True).sqrt() / weights).clamp_min(1)
+        x, last = moved + spread(dual), x
+        z = x + step / (step + 3) * (x - last)
+    return x
+
+
+def psnr(found: Tensor, x: Tensor) -> Tensor:
+    return -10 * (found - x).square().flatten(1).mean(1).log10()
+
+
+def compare(physics: Any, x: Tensor, snr_db: float, basis: str) -> tuple[float, float, bool]:
+    """Return the adapter's PSNR, that of total variation, and whether the adapter warned."""
+    y = physics.A(x)
+    for part in as_parts(y):
+        level = flat(y)[flat(y) != 0].square().mean().sqrt() * 10 ** (-snr_db / 20)
+        part += level * torch.randn_like(part) * (part != 0)
+    model = AdaptiveMRF(x.shape[2:], basis, volume=x.ndim == 5)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = DeepInvReconstructor(model)(y, physics)
+    warned = any(w.category.__module__.startswith("amrf_torch") for w in caught)
+    samples = zip(matrices(physics, x), flat(y), as_real(x), strict=True)
+    peer = torch.stack([psnr(total_variation(A, v, true.shape), true) for A, v, true in samples])
+    return float(psnr(as_real(found), as_real(x)).mean()), float(peer.mean(0).max()), warned
+
+
+if __name__ == "__main__":
+    options = parser(__doc__, data=False)
+    options.add_argument("names", nargs="*", help="only the physics whose names start so")
+    options.add_argument("--side", type=int, default=32)
+    options.add_argument("--snr", type=float, default=30)
+    options.add_argument("--basis", default="auto")
+    given, silent = options.parse_args(), []
+    torch.set_grad_enabled(False)
+    print("| physics | ours | tuned TV | warned |\n| --- | --- | --- | --- |")
+    for name, build in catalogue(given.side).items():
+        if name.startswith(tuple(given.names) or ""):
+            torch.manual_seed(0)
+            ours, peer, warned = compare(*build(), given.snr, given.basis)
+            print(f"| {name} | {ours:.1f} | {peer:.1f} | {'yes' * warned} |", flush=True)
+            silent += [] if warned else [ours - peer]
+    report("least gain over total variation without a warning", min(silent, default=0), -1, "dB")
