@@ -156,9 +156,10 @@ class WaveletBasis(Basis):
 
     def context(self, energy: Tensor) -> Tensor:
         """An edge shows in a coefficient's neighbours, and in its parent one level up."""
-        parents = self._unstacked(energy)[(..., *(slice((n + 1) // 2) for n in self._sides))]
+        parents = self._unstacked(energy)
         for axis in reversed(self._axes):
-            doubled = torch.stack([parents, parents], axis).flatten(axis - 1, axis)
+            low = parents.narrow(axis, 0, (self._sides[axis] + 1) // 2)
+            doubled = torch.stack([low, low], axis).flatten(axis - 1, axis)
             parents = doubled.narrow(axis, 0, self._sides[axis])
         around = neighbour_mean(energy, depth=self.depth)
         return torch.lerp(around, parents.reshape(energy.shape), _PARENT_SHARE)

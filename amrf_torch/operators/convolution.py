@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from amrf_torch._tensors import Array, as_tensor, cast, check_shape
 from amrf_torch.operators.base import LinearOperator, matched
 
 # The borders that continue the signal with its own values, and NumPy's names for them.
-_CONTINUED = {
+_CONTINUED: dict[str, Any] = {
     "circular": "wrap",
     "reflect": "reflect",
     "symmetric": "symmetric",
@@ -51,7 +52,9 @@ class Convolution(LinearOperator):
         _check(shape, kernel, border, strides)
         self._axes = tuple(range(-kernel.ndim, 0))
         self._sources: dict[int, Tensor] = {}  # for each value of a continued axis, its original
-        self._lengths, self._inputs, self._outputs, counts = [], [], [], []
+        self._inputs: tuple = (...,)
+        self._outputs: tuple = (...,)
+        self._lengths, counts = [], []
         for axis, taps, step in zip(self._axes, kernel.shape, strides, strict=True):
             side = shape[axis]
             if border in _CONTINUED:
@@ -61,8 +64,8 @@ class Convolution(LinearOperator):
             windows = {"zero": (taps // 2, side + taps // 2), "full": (0, side + taps - 1)}
             start, stop = windows.get(border, (taps - 1, side))
             self._lengths.append(next_fast_len(max(stop, taps, side + taps - 1 - start), real=True))
-            self._inputs.append(slice(side))
-            self._outputs.append(slice(start, stop, step))
+            self._inputs += (slice(side),)
+            self._outputs += (slice(start, stop, step),)
             counts.append(len(range(start, stop, step)))
         self.output_shape = (*shape[: -kernel.ndim], *counts)
         super().__init__(shape, math.prod(self.output_shape))
@@ -82,12 +85,12 @@ class Convolution(LinearOperator):
     def _forward(self, signal: Tensor) -> Tensor:
         for axis, source in self._sources.items():
             signal = signal.index_select(axis, cast(source, signal))
-        return self._filter(signal, adjoint=False)[(..., *self._outputs)]
+        return self._filter(signal, adjoint=False)[self._outputs]
 
     def _adjoint(self, y: Tensor) -> Tensor:
         filled = y.new_zeros(len(y), *self.shape[: -len(self._axes)], *self._lengths)
-        filled[(..., *self._outputs)] = y.unflatten(1, self.output_shape)
-        signal = self._filter(filled, adjoint=True)[(..., *self._inputs)]
+        filled[self._outputs] = y.unflatten(1, self.output_shape)
+        signal = self._filter(filled, adjoint=True)[self._inputs]
         for axis, source in self._sources.items():
             sizes = list(signal.shape)
             sizes[axis] = self.shape[axis]

@@ -47,13 +47,15 @@ class Radon(SparseOperator):
                 f"{tuple(degrees.shape)} and {detectors} detectors."
             )
         centre = detectors // 2 if centre is None else centre
-        views = (_view(shape, math.radians(a), detectors, centre) for a in degrees.tolist())
+        views = (view_weights(shape, math.radians(a), detectors, centre) for a in degrees.tolist())
         super().__init__(sparse.vstack(list(views), format="csr"), shape)
         self.angles = degrees
         self.output_shape = (len(degrees), detectors)
 
 
-def _view(shape: tuple[int, ...], angle: float, detectors: int, centre: float) -> sparse.csr_array:
+def view_weights(
+    shape: tuple[int, ...], angle: float, detectors: int, centre: float
+) -> sparse.csr_array:
     """Return one view's `(detectors, pixels)` weights, by Joseph's method.
 
     A ray interpolates linearly between two pixels in each row or column that it crosses. So a
