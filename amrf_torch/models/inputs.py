@@ -35,6 +35,9 @@ def check_inputs(
     y = as_tensor(given, "y")
     source = _read(A, shape, y.device)
     rows = _check_sensing(source, shape)
+    grid = tuple(getattr(source, "output_shape", ()))
+    if y.shape[-1:] != (rows,) and math.prod(grid) == rows and y.shape[-len(grid) :] == grid:
+        y = y.flatten(-len(grid))  # a blurred image or a sinogram, as its owner holds it
     if y.ndim == 0 or y.shape[-1] != rows:
         hint = " Transpose it?" if y.shape[-2:-1] == (rows,) else ""
         if not hint and rows in (y.shape[k:].numel() for k in range(y.ndim)):

@@ -44,6 +44,7 @@ class NumpyOperator(LinearOperator):
         rows, columns = operator.shape
         dims = tuple(getattr(operator, "dims", ()))  # PyLops knows the signal's shape
         super().__init__(dims if 0 < len(dims) <= 3 else (columns,), rows)
+        self.output_shape = tuple(getattr(operator, "dimsd", (rows,)))
         declared = np.dtype(getattr(operator, "dtype", None))
         dtype = torch.float32 if declared in (np.float32, np.complex64) else torch.float64
         dtype = dtype.to_complex() if declared.kind == "c" else dtype

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from amrf_torch._tensors import cast, has_values
+from amrf_torch._tensors import autocast_off, cast, has_values
 from amrf_torch.operators.base import LinearOperator, apply_to_parts, matched, with_gradient
 
 
@@ -51,7 +51,8 @@ class _Rows(nn.Module):
             return apply_to_parts(self.forward, vectors)
         if not has_values(vectors):
             return vectors.new_empty(len(vectors), self.size[0])
-        return (self._matrix(vectors) @ vectors.T.contiguous()).T.contiguous()
+        with autocast_off(vectors.device):  # there is no sparse product in half precision
+            return (self._matrix(vectors) @ vectors.T.contiguous()).T.contiguous()
 
 
 class SparseOperator(LinearOperator):

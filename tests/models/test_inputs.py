@@ -7,7 +7,7 @@ import torch
 from amrf_torch import AdaptiveMRF
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.models import inputs
-from amrf_torch.operators import FunctionOperator
+from amrf_torch.operators import Convolution, FunctionOperator
 from tests.helpers import error_db, randn, spikes
 
 DOUBLE = torch.float64
@@ -61,6 +61,14 @@ def test_a_small_sparse_matrix_and_a_table_give_the_result_of_arrays():
     y = X.numpy() @ MATRIX.T
     found = MODEL(table(y).astype("Float64"), scipy.sparse.csr_array(MATRIX))
     assert torch.equal(found, MODEL(y, MATRIX))
+
+
+def test_y_may_keep_the_shape_that_its_operator_gives_it():
+    slopes = pytest.importorskip("pylops").FirstDerivative((4, 6))
+    for operator in (slopes, Convolution((4, 6), torch.ones(2, 2))):
+        y, _, batch = inputs.check_inputs(randn(3, 4, 6), operator, (4, 6), False)
+        assert batch == (3,)
+        assert torch.equal(y, randn(3, 4, 6).flatten(1))
 
 
 def test_gradients_reach_y_through_a_scipy_operator():
