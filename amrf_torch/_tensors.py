@@ -17,17 +17,40 @@ from torch.utils.weak import WeakIdKeyDictionary
 Array = Tensor | np.ndarray
 T = TypeVar("T")
 
+_MODES = torch._C._TorchDispatchModeKey
 _copies = WeakIdKeyDictionary()
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Tell whether a tensor can be read: meta and fake tensors carry only a shape."""
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+    """Tell whether a tensor can be read: not if it is traced, or carries only a shape.
+
+    Where it cannot, code must take a path that is right for any values.
+    """
+    return not (is_traced(tensor) or tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def is_compiling() -> bool:
+    """Tell whether `torch.compile` or `torch.export` is tracing this very code.
+
+    torch's function of this name also holds in other threads, and in what a compiler runs for real.
+    """
+    if not torch.compiler.is_compiling():
+        return False
+    return (
+        torch.compiler.is_dynamo_compiling() or torch._C._get_dispatch_mode(_MODES.FAKE) is not None
+    )
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Tell whether what is done to a tensor is recorded or mapped, to serve other values too."""
+    if is_compiling() or torch.jit.is_tracing():
+        return True
+    return is_mapped(tensor) or torch._C._get_dispatch_mode(_MODES.PROXY) is not None
 
 
 def is_mapped(tensor: Tensor) -> bool:
     """Tell whether a tensor stands for a whole batch under `torch.func.vmap`."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return False
     while _functorch.is_functorch_wrapped_tensor(tensor):
         if _functorch.is_batchedtensor(tensor):
@@ -54,7 +77,7 @@ def constant(make: Callable[..., T]) -> Callable[..., T]:
 
     def get(*arguments: Any) -> T:
         like = arguments[-1]
-        plain = type(like) is Tensor and not torch.compiler.is_compiling()
+        plain = type(like) is Tensor and not is_compiling()
         return (kept if plain else make)(*arguments[:-1], like.dtype, like.device)
 
     return get
@@ -82,7 +105,7 @@ def cast(constant: Tensor, like: Tensor) -> Tensor:
     dtype = like.real.dtype if constant.is_floating_point() else constant.dtype
     if constant.dtype == dtype and constant.device == like.device:
         return constant
-    if torch.compiler.is_compiling() or not has_values(like) or constant.is_inference():
+    if not has_values(like) or constant.is_inference():
         return constant.to(like.device, dtype)
     copies = _copies.setdefault(constant, {})
     version, copy = copies.get((like.device, dtype), (None, None))
@@ -133,10 +156,16 @@ def as_tensor(array: Any, name: str) -> Tensor:
     return array.to(torch.promote_types(array.dtype, torch.float32))
 
 
-def check_finite(tensor: Tensor, name: str) -> None:
-    """Raise if a tensor holds NaN or infinity, and say where."""
-    # A finite sum settles it, and takes a tenth of the time.
-    if has_values(tensor) and not (tensor.detach().sum().isfinite() or tensor.isfinite().all()):
+def check_finite(tensor: Tensor, name: str, *, wait: bool = True) -> None:
+    """Raise if a tensor holds NaN or infinity, and say where.
+
+    In a traced graph, or without `wait`, the device asserts it and the host reads nothing.
+    """
+    while is_mapped(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    if not (wait and has_values(tensor)):
+        torch._assert_async(tensor.isfinite().all(), f"{name} holds NaN or infinite values.")
+    elif not (tensor.detach().sum().isfinite() or tensor.isfinite().all()):  # the sum is quicker
         bad = (~tensor.isfinite()).nonzero()
         raise ValueError(
             f"{name} holds {len(bad)} NaN or infinite value(s), the first at index "

@@ -1,17 +1,20 @@
 """A matrix-free operator as a system."""
 
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._python_dispatch import _disable_current_modes
 
-from amrf_torch._tensors import has_values, seeded
+from amrf_torch._tensors import has_values, is_traced, seeded
 from amrf_torch.linear.cache import cached
 from amrf_torch.linear.columns import column_scales
 from amrf_torch.linear.krylov import conjugate_gradients, lanczos_spectrum
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.linear.system import System
+from amrf_torch.operators.base import LinearOperator
 
 # The most steps of Lanczos and of conjugate gradients.
 KRYLOV_STEPS = 30
@@ -22,18 +25,36 @@ COLUMN_PROBES = 48
 # The relative error within which two products count as equal. It allows for float32 sums.
 TOLERANCE = 1e-3
 
+Survey = tuple[Tensor | None, Tensor, Tensor]
+
 
 def random_signs(count: int, size: int, like: Tensor, seed: int = 0) -> Tensor:
     """Return `(count, size)` values ±1, the same in every call and on every device."""
-    bits = torch.randint(2, (count, size), **seeded(seed))
-    return (2 * bits - 1).to(like)
+    return _signs(count, size, seed).to(like)
+
+
+@torch.compiler.assume_constant_result
+def _signs(count: int, size: int, seed: int) -> Tensor:
+    """They are a constant, so no transform or tracer may take them for a random draw."""
+    with torch._C._DisableFuncTorch(), _disable_current_modes():
+        return 2 * torch.randint(2, (count, size), **seeded(seed)) - 1
+
+
+def _respond(sensing: Sensing, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a fixed vector v, Aᵀv and AAᵀv."""
+    probe = random_signs(1, sensing.size[0], like)
+    lifted = sensing.adjoint(probe)
+    return probe, lifted, sensing.forward(lifted)
 
 
 def _fingerprint(sensing: Sensing, like: Tensor) -> Tensor:
-    """Return AAᵀ times a fixed vector, once the adjoint is known to be right."""
-    probe = random_signs(1, sensing.size[0], like)
-    lifted = sensing.adjoint(probe)
-    response = sensing.forward(lifted)
+    """Return values that tell one operator from another, once the adjoint is known to be right."""
+    probe, lifted, response = _respond(sensing, like)
+    if is_traced(response):
+        raise RuntimeError(
+            "An operator is surveyed before a solve, and that cannot be traced. Trace the module "
+            "that model.prepare(y, A) returns instead."
+        )
     energy, paired = lifted.square().sum(), (response * probe).sum()
     if not (energy > 0 and energy.isfinite() and paired.isfinite()):
         raise ValueError("The operator returns only zeros, or NaN or infinity. Check it.")
@@ -45,7 +66,7 @@ def _fingerprint(sensing: Sensing, like: Tensor) -> Tensor:
     return torch.cat([lifted, response], 1)
 
 
-def _survey(sensing: Sensing, like: Tensor, equalise: bool) -> tuple[Tensor | None, Tensor, Tensor]:
+def _survey(sensing: Sensing, like: Tensor, equalise: bool) -> Survey:
     """Return the columns' scales, and quadrature nodes and weights for AAᵀ after that scaling."""
     rows, scales = sensing.size[0], None
     if equalise:
@@ -62,15 +83,38 @@ def _survey(sensing: Sensing, like: Tensor, equalise: bool) -> tuple[Tensor | No
     return scales, nodes * (nodes > 100 * torch.finfo(like.dtype).eps * nodes.max()), weights
 
 
-@torch.compiler.disable
-def _cached_survey(
-    sensing: Sensing, like: Tensor, equalise: bool
-) -> tuple[Tensor | None, Tensor, Tensor]:
-    if not has_values(like):
+@torch.no_grad()
+def _cached_survey(sensing: Sensing, like: Tensor, equalise: bool) -> tuple[Survey, Tensor]:
+    fingerprint = _fingerprint(sensing, like)
+    key = pad(fingerprint, (0, 1), value=equalise)
+    return cached(_survey, key, lambda: _survey(sensing, like, equalise)), fingerprint
+
+
+@torch.compiler.assume_constant_result
+def _constant_survey(
+    operator: LinearOperator, identity: int, parts: tuple[bool, bool], equalise: bool, *form: Any
+) -> tuple[Tensor | None, ...]:
+    """Survey while compiling. Passing the `identity` makes another operator compile anew."""
+    like = torch.empty(0, dtype=form[0], device=form[1])
+    survey, fingerprint = _cached_survey(Sensing(operator, *parts), like, equalise)
+    return *survey, fingerprint
+
+
+def _find_survey(sensing: Sensing, like: Tensor, equalise: bool) -> Survey:
+    if torch.compiler.is_dynamo_compiling():
+        operator, parts = sensing.source, (sensing.complex_signal, sensing.complex_measurements)
+        *survey, known = _constant_survey(
+            operator, id(operator), parts, equalise, like.dtype, like.device
+        )
+        with torch.no_grad():
+            drift = (torch.cat(_respond(sensing, like)[1:], 1) - known).norm()
+        torch._assert_async(
+            drift <= TOLERANCE * known.norm(), "A has changed since it was compiled."
+        )
+        return tuple(survey)
+    if not (has_values(like) or is_traced(like)):
         return None, like.new_ones(1, 1), like.new_ones(1, 1)
-    with torch.no_grad():
-        key = pad(_fingerprint(sensing, like), (0, 1), value=equalise)
-    return cached(_survey, key, lambda: _survey(sensing, like, equalise))
+    return _cached_survey(sensing, like, equalise)[0]
 
 
 class FreeSystem(System):
@@ -79,7 +123,7 @@ class FreeSystem(System):
     def __init__(self, sensing: Sensing, like: Tensor, *, equalise: bool) -> None:
         self._sensing = sensing
         rows, columns = sensing.size
-        self.scales, nodes, weights = _cached_survey(sensing, like, equalise)
+        self.scales, nodes, weights = _find_survey(sensing, like, equalise)
         self.steps = nodes.shape[1]
         super().__init__(nodes.reshape(1, -1), weights.reshape(1, -1) * rows / len(nodes), columns)
 

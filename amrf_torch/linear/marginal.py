@@ -1,30 +1,41 @@
 """The Gaussian algebra behind Algorithm 1, all from one Cholesky factor."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from amrf_torch._tensors import has_values
+from amrf_torch._tensors import has_values, may_hold
 
 # Rounding moves an eigenvalue of C by a few eps times the trace at most.
 _JITTER = 10.0
+# Errors of random sign move it by about eps·√M times the diagonal. This many times that is safe.
+_MARGIN = 2.0
 # Products skip the upper triangle in strips of about this height. Thinner ones run less well.
 _STRIP = 64
 
 
 def cholesky(matrices: Tensor) -> Tensor:
-    """Factor `(batch, M, M)` from its lower triangle, with jitter only for samples that fail."""
+    """Factor `(batch, M, M)` from its lower triangle. A sample that cannot be factored gets NaN.
+
+    On a CPU, only samples that fail get jitter. Asking an accelerator which those are would make
+    the host wait, so there every diagonal is raised by its rounding error from the start.
+    """
+    diagonal, eps = matrices.detach().diagonal(dim1=1, dim2=2), torch.finfo(matrices.dtype).eps
+    if matrices.device.type != "cpu":
+        return _factor_with(matrices, _MARGIN * eps * diagonal.shape[1] ** 0.5 * diagonal)
     factor, failed = torch.linalg.cholesky_ex(matrices)
-    # Elsewhere, asking whether a sample failed would make the host wait for the device.
-    if matrices.device.type == "cpu" and has_values(matrices) and not failed.any():
+    if not may_hold(failed):
         return factor
-    diagonal = matrices.detach().diagonal(dim1=1, dim2=2)
-    jitter = (failed > 0) * _JITTER * torch.finfo(matrices.dtype).eps * diagonal.sum(1)
-    jitter = torch.diag_embed(jitter[:, None].expand_as(diagonal))
-    return torch.linalg.cholesky_ex(matrices + jitter).L
+    jitter = (failed > 0) * _JITTER * eps * diagonal.sum(1)
+    return _factor_with(matrices, jitter[:, None].expand_as(diagonal))
+
+
+def _factor_with(matrices: Tensor, jitter: Tensor) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(matrices + torch.diag_embed(jitter))
+    # What LAPACK leaves of a failed factor is finite, and would pass for a result.
+    return factor.masked_fill((failed > 0)[:, None, None], torch.nan)
 
 
 @dataclass(frozen=True)
@@ -80,13 +91,16 @@ class Marginal:
             covariance = covariance.tril() + covariance.tril(-1).mT
         covariance.diagonal(dim1=1, dim2=2).add_(noise[:, None])
         self.factor = cholesky(covariance)
+        self._inverse_factor: Tensor | None = None
 
-    @cached_property
+    @property
     def _whitener(self) -> Tensor:
         """L⁻¹. Multiplying D by it takes a third of the time of solving for D's columns."""
-        factor = self.factor
-        identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
-        return torch.linalg.solve_triangular(factor.mT, identity, upper=True).mT
+        if self._inverse_factor is None:  # a cached_property takes a lock, which cannot be traced
+            factor = self.factor
+            identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
+            self._inverse_factor = torch.linalg.solve_triangular(factor.mT, identity, upper=True).mT
+        return self._inverse_factor
 
     def inverse(self) -> Tensor:
         """Return C⁻¹, for searches that update it by rank one."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
-from amrf_torch._tensors import constant
+from amrf_torch._tensors import constant, is_compiling
 
 _CHAIN = ((0, -1), (0, 1))
 _GRID = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
@@ -36,8 +36,11 @@ def _shifted(nodes: Tensor, depth: int) -> list[Tensor]:
     steps = offsets(nodes.shape, depth)
     sizes = grid.shape[-len(steps[0]) :]
     padded = pad(grid, (1, 1) * len(sizes))
-    windows = [[slice(1 + k, 1 + k + n) for k, n in zip(s, sizes, strict=True)] for s in steps]
-    return [padded[(..., *window)].reshape(nodes.shape) for window in windows]
+    windows: list[tuple] = [
+        (..., *(slice(1 + k, 1 + k + n) for k, n in zip(step, sizes, strict=True)))
+        for step in steps
+    ]
+    return [padded[window].reshape(nodes.shape) for window in windows]
 
 
 def neighbour_values(nodes: Tensor, *, depth: int = 1) -> Tensor:
@@ -80,7 +83,7 @@ def _plane_sum(nodes: Tensor) -> Tensor:
         padded = pad(nodes, (1, 1))
         return padded[..., :-2] + padded[..., 2:]
     size = height * width
-    if not torch.compiler.is_compiling() and nodes.is_cpu and nodes.numel() == size <= _SMALL:
+    if not is_compiling() and nodes.is_cpu and nodes.numel() == size <= _SMALL:
         return conv2d(nodes.reshape(1, 1, height, width), _ring(nodes), padding=1).view(shape)
     padded = pad(nodes.flatten(-2), (width + 1, width + 1))
     vertical = padded[..., : size + 2] + padded[..., 2 * width :]

@@ -1,6 +1,6 @@
 """The parameters of the Boltzmann machine, `eq.2.6`."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
@@ -25,6 +25,7 @@ class Potentials:
     coupling: Tensor
     graph: Tensor | None = None
     tied: Tensor | None = None
+    _: KW_ONLY
     depth: int = 1
 
     def pruned(self, graph: Tensor) -> "Potentials":
@@ -35,4 +36,6 @@ class Potentials:
         dropped = (self.coupling * (full_graph(graph, depth=self.depth) - graph)).sum(
             -3, keepdim=True
         )
-        return Potentials(self.field - dropped, self.coupling * graph, graph, self.tied, self.depth)
+        return Potentials(
+            self.field - dropped, self.coupling * graph, graph, self.tied, depth=self.depth
+        )

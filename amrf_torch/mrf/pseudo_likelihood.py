@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from amrf_torch._tensors import constant, number
@@ -59,7 +60,7 @@ def fit_tied(
         weight_step = _less_product(weight_score, ratio, bias_score) / schur
         bias_step = torch.addcmul(bias_score, border, weight_step, value=-1) / diagonal
         step = torch.cat([bias_step, weight_step], -1)
-        largest = (step * _reach(bands.count, step)).abs().amax(-1, keepdim=True)
+        largest = vector_norm(step * _reach(bands.count, step), torch.inf, -1, keepdim=True)
         tied = torch.addcdiv(tied, step, largest.maximum(limit), value=MAX_STEP)
     return tied_potentials(tied, bands)
 

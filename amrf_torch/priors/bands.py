@@ -50,7 +50,8 @@ class BandPrior:
         variance = ((1 - WHITE) * law * sizes.sum() / (law * sizes).sum() + WHITE) / active
         batch, _, channels = coefficients.shape[:3]
         tail = coefficients.new_full((batch, 1, 1, 1), TAIL_START)
-        return cls(variance.expand(batch, 1, channels, -1), tail)
+        context = torch.ones_like(coefficients) if basis.is_local else None
+        return cls(variance.expand(batch, 1, channels, -1), tail, context)
 
     def mixture(self, basis: Basis) -> Mixture:
         """Return each coefficient's prior."""

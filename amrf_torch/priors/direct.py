@@ -14,8 +14,8 @@ from amrf_torch.priors.mixture import Mixture, Posterior
 MEAN_PRIOR, VARIANCE_PRIOR = 3.0, 0.1
 # The same for the slope, which acts through a sum of eight values.
 SLOPE_PRIOR = 8**2 * MEAN_PRIOR
-# Keeps the regression regular where the neighbours' sum is constant.
-REGULAR = 1e-4
+# Just below 1, which keeps the regression regular where the neighbours' sum is constant.
+REGULAR = 1 / (1 + 1e-4)
 # A compressible signal leaves many nodes undecided, and a sparse one few. ν₀/ν₁ is this times the
 # cube of their share: about 1e-3 for a power law, and far below the noise for an exact support.
 TAIL = 0.03
@@ -47,19 +47,21 @@ class DirectPrior:
 
     def mixture(self, basis: Basis) -> Mixture:
         """Return each coefficient's prior."""
-        mean = (self.around * self.slope).add_(self.offset)
+        mean = torch.addcmul(self.offset, self.around, self.slope)
         return Mixture(mean, self.variance, self.off_variance)
 
     def learn(self, basis: Basis, posterior: Posterior, views: Tensor | None) -> "DirectPrior":
         """Update the parameters: weighted least squares, and MacKay's rule for the variance."""
         on, observed, gain = posterior.support, posterior.observed, posterior.on_gain
         count = _total(on)
-        known = count * gain if gain.shape[-1] == 1 else _total(on * gain)
+        prior = number(VARIANCE_PRIOR, on)
+        uniform = gain.shape[-1] == 1
+        known = torch.addcmul(prior, count, gain) if uniform else _total(on * gain) + prior
         energy = _total((posterior.on_shift * posterior.on_shift).mul_(on))
         variance = torch.addcdiv(
             number(variance_floor(on), on),
             torch.add(energy, self.variance, alpha=VARIANCE_PRIOR),
-            known + number(VARIANCE_PRIOR, on),
+            known,
         )
         spread, ones = self.variance + posterior.noise, count
         if spread.shape[-1] > 1:  # each value counts by how well it is known
@@ -83,6 +85,7 @@ def _regress(
     squares = torch.add(_total(weighted * around), spread, alpha=SLOPE_PRIOR)
     level, trend = _total(weights * values), _total(weighted * values)
     centre = mixed / ones
-    scatter = torch.addcmul(squares * number(1 + REGULAR, total), centre, mixed, value=-1)
-    slope = torch.addcmul(trend, centre, level, value=-1) / scatter
+    scatter = torch.addcmul(squares, centre, mixed, value=-REGULAR)
+    slope = torch.addcmul(trend, centre, level, value=-1)
+    slope = torch.addcdiv(number(0.0, total), slope, scatter, value=REGULAR)
     return torch.addcmul(level, mixed, slope, value=-1) / ones, slope

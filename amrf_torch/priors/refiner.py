@@ -84,7 +84,8 @@ class SmallUNet(nn.Module):
         height, width = images.shape[-2:]
         if height % 4 or width % 4:
             images = pad(images, (0, -width % 4, 0, -height % 4), mode="replicate")
-        first = self.head(pixel_unshuffle(images, 2).contiguous(memory_format=torch.channels_last))
+        # Channels last, spelt so that vmap takes it.
+        first = self.head(pixel_unshuffle(images, 2).movedim(1, 3).contiguous().movedim(3, 1))
         half = first + self.encode(first.relu()).relu()
         quarter = self.down(half)
         quarter = quarter + self.middle[1](self.middle[0](quarter.relu()).relu())

@@ -85,8 +85,9 @@ def _probe(system: System, grid: tuple[int, int], like: Tensor) -> Coherence:
         means = torch.nn.functional.normalize(mixing.to(like).mT @ images, dim=-1) * measured
     favour = (seen(waves) * waves).sum(-1, keepdim=True).mean(-2, keepdim=True) / average
     favoured = favour > EVEN + MARGIN / average
-    restraint = torch.where(favoured, EVEN / favour, 1)
-    momentum = MOMENTUM * favoured.to(like) if may_hold(favoured) else None
+    if not may_hold(favoured):
+        return Coherence(means, per_sample=system.per_sample)
+    restraint, momentum = torch.where(favoured, EVEN / favour, 1), MOMENTUM * favoured.to(like)
     return Coherence(means, restraint, momentum, system.per_sample)
 
 

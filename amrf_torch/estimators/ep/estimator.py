@@ -8,10 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import as_image_shape, autocast_as_now, autocast_off, variance_floor
+from amrf_torch._tensors import (
+    as_image_shape,
+    autocast_as_now,
+    autocast_off,
+    has_values,
+    variance_floor,
+)
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import Estimator
 from amrf_torch.estimators.ep.coherence import Coherence, measure_coherence
+from amrf_torch.estimators.ep.compiled import CompiledStep
 from amrf_torch.estimators.ep.denoiser import Belief, Denoiser, Estimate
 from amrf_torch.estimators.ep.learned import EstimateRefiner, PriorRefiner, TunedDenoiser, TunedLink
 from amrf_torch.estimators.ep.link import DAMPING, Link, Message
@@ -23,6 +30,7 @@ from amrf_torch.linear.factory import make_system
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.linear.system import System
 from amrf_torch.mrf.mean_field import DAMPING as FIELD_DAMPING
+from amrf_torch.mrf.mean_field import shared_sum
 from amrf_torch.mrf.neighbourhood import offsets
 from amrf_torch.mrf.pseudo_likelihood import tied_potentials
 from amrf_torch.priors.bands import BandPrior
@@ -57,6 +65,7 @@ class ExpectationPropagation(Estimator):
     """
 
     name, honours_bounds, handles_complex = "ep", True, True
+    _compiled: CompiledStep | None = None
 
     def __init__(
         self,
@@ -69,6 +78,10 @@ class ExpectationPropagation(Estimator):
         super().__init__()
         self.steps, self.tuning, self.refiner = steps, tuning, refiner
         self.coupling = coupling
+
+    def compile(self, **options: Any) -> None:
+        """Compile one step, and reuse it. The options are those of `torch.compile`."""
+        self._compiled = CompiledStep(**options)
 
     def prepare(self, sensing: Sensing, basis: Basis, like: Tensor) -> tuple[System, Coherence]:
         like = torch.empty(0, dtype=like.dtype, device=like.device)  # under vmap, free of y
@@ -92,6 +105,7 @@ class ExpectationPropagation(Estimator):
         support = torch.full_like(coefficients[:, :, :1], ACTIVE)
         tied = y.new_full((batch, 1, 1, basis.bands.count + 1), FIELD)
         tied[..., -1] = COUPLING * self.coupling / len(offsets(support.shape, basis.bands.depth))
+        potentials = tied_potentials(tied, basis.bands)
         prior = DirectPrior if basis.bands.count == 1 else BandPrior
         return EPState(
             basis=basis,
@@ -104,7 +118,7 @@ class ExpectationPropagation(Estimator):
             noise=y.new_full((batch,), NOISE),
             misfit=y.new_ones(batch),
             iterations=y.new_zeros(batch, dtype=torch.long),
-            potentials=tied_potentials(tied, basis.bands),
+            potentials=potentials,
             has_estimate=False,
             system=system,
             coherence=coherence,
@@ -114,6 +128,7 @@ class ExpectationPropagation(Estimator):
             move=None if coherence.momentum is None else mean,
             mean_variance=y.new_ones(batch, system.groups, 1),
             belief=support,
+            around=shared_sum(potentials, support),
             prior=prior.start(basis, coefficients, ACTIVE),
         )
 
@@ -122,20 +137,21 @@ class ExpectationPropagation(Estimator):
         message = Message(state.mean, state.mean_variance, state.noise[:, None, None], state.move)
         belief = Belief(state.prior, state.belief, state.around)
         last: Estimate | EPState = state
+        step = self._compiled if self._compiled and has_values(state.signal) else take_step
         link = Link.of(state, DAMPING)
         denoiser = Denoiser(state.basis, state.potentials, FIELD_DAMPING, _finite_bounds(state))
         with autocast_off(state.signal.device):
-            for step in range(self.steps):
-                first = step == 0 and not state.has_estimate
+            for number in range(self.steps):
+                first = number == 0 and not state.has_estimate
                 halves = Link.of(state, 1.0) if first else link, denoiser
                 if self.tuning is not None:
-                    tuning = self.tuning(step, state.signal)
+                    tuning = self.tuning(number, state.signal)
                     halves = (
                         TunedLink.around(link, tuning.gains, state.restraint, first),
                         self._learned(denoiser, tuning, precision, last, first),
                     )
                 sent = message.variance
-                message, belief, estimate, seen = take_step(*halves, message, belief)
+                message, belief, estimate, seen = step(*halves, message, belief)
                 last = estimate
         misfit, iterations = seen.misfit(sent), state.iterations + self.steps
         return replace(
@@ -177,15 +193,19 @@ class ExpectationPropagation(Estimator):
 
     def settled(self, before: EPState, after: EPState, tolerance: float) -> Tensor:
         """Compare a stage's change with the error that remains, so that no digit is wasted."""
-        change = (after.signal - before.signal).square().mean(1)
-        error = after.variance[:, 0].flatten(1).mean(1)
-        # While energy still passes from the signal to the noise, the estimate creeps on.
-        growth = (after.noise - before.noise) / (after.noise + error)
+        change = torch.linalg.vector_norm(after.signal - before.signal, dim=1).square()
+        size, error = after.signal.shape[1], after.variance[:, 0].flatten(1).mean(1)
         stalled = (after.iterations >= PATIENCE) & (after.misfit > PROGRESS * before.misfit)
-        slack = torch.full_like(after.restraint, STALLED_SLACK) * after.coherence.restraint**2
-        error = torch.where(stalled, slack.flatten() ** 2 * error, error)
-        still = change <= tolerance**2 * error + 10 * variance_floor(change)
-        return still & (growth <= NOISE_GROWTH * tolerance)
+        slack: Tensor | float = STALLED_SLACK**2
+        if isinstance(after.coherence.restraint, Tensor):
+            slack = slack * after.coherence.restraint.flatten() ** 4
+        allowed = torch.where(stalled, slack * error, error)
+        still = torch.sub(change, allowed, alpha=size * tolerance**2) <= 10 * size * variance_floor(
+            error
+        )
+        # While energy still passes from the signal to the noise, the estimate creeps on.
+        limit = torch.add(before.noise, after.noise + error, alpha=NOISE_GROWTH * tolerance)
+        return still & (after.noise <= limit)
 
 
 def _finite_bounds(state: EPState) -> tuple[Tensor, Tensor] | None:

@@ -1,0 +1,66 @@
+"""A model that is bound to one operator."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from amrf_torch._precision import full_precision
+from amrf_torch._tensors import Array, as_tensor, autocast_off, check_finite, check_trailing
+from amrf_torch.linear.sensing import to_parts
+from amrf_torch.models.problem import Problem
+from amrf_torch.models.recovery import Recovery
+
+
+class Prepared(nn.Module):
+    """Maps measurements to signals. Get one from `model.prepare(y, A)`.
+
+    A is checked and factored once. If the model `is_fixed`, a call then never waits for the
+    device, so a CUDA graph can hold it. It cannot warn either: read `solve(y).reliable`.
+
+    Attributes:
+        model: the model itself, so that training it trains this too.
+    """
+
+    def __init__(self, model: Any, problem: Problem) -> None:
+        super().__init__()
+        sensing, y = problem.sensing, problem.y
+        if sensing.per_sample:
+            raise ValueError(
+                "prepare takes one A for all samples. With one for each, call the model itself."
+            )
+        if isinstance(sensing.source, Tensor):  # a copy, so that it stays what was factored
+            sensing = replace(sensing, source=sensing.source.detach().clone())
+        solver = model.solver()
+        with torch.no_grad(), autocast_off(y.device), full_precision():
+            work = solver.estimator.prepare(sensing, solver.basis, y)
+        self.model = model
+        prepared = solver.estimator, solver.basis, work
+        self._problem = replace(
+            problem, y=y.detach()[:0].clone(), sensing=sensing, prepared=prepared
+        )
+
+    def forward(self, y: Array) -> Tensor:
+        """Return the signals `(..., *shape)` behind measurements `(..., M)`."""
+        return self.solve(y).signal
+
+    def solve(
+        self, y: Array, *, history: bool = False, progress: Callable[[int], object] | None = None
+    ) -> Recovery:
+        """As the model's `solve`, for a y of the type and on the device that were prepared."""
+        y, like = as_tensor(y, "y"), self._problem.y
+        is_complex = self._problem.sensing.complex_measurements
+        rows = like.shape[1] // (1 + is_complex)
+        batch = check_trailing(y, (rows,), "y")
+        parts = to_parts(y.reshape(-1, rows), is_complex)
+        if (parts.dtype, y.device) != (like.dtype, like.device) or y.is_complex() > is_complex:
+            raise ValueError(
+                f"y is {y.dtype} on {y.device}, but A was prepared for {'complex ' * is_complex}"
+                f"{like.dtype} on {like.device}. Convert y, or prepare A again with such a y."
+            )
+        quiet = self.model.is_fixed
+        check_finite(y, "y", wait=not quiet)
+        problem = replace(self._problem, y=parts, history=history, progress=progress)
+        return self.model.solve_checked(problem, batch, quiet=quiet)

@@ -1,0 +1,83 @@
+"""A model under `torch.compile`, `torch.export` and `torch.func.vmap`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from amrf_torch._precision import full_precision
+from amrf_torch._tensors import is_compiling, is_mapped, is_traced
+from amrf_torch.models.outcome import Outcome, combine
+from amrf_torch.models.problem import Problem
+
+Solve = Callable[[Problem], Outcome]
+
+_NOT_FIXED = (
+    "This model decides from the values of y how long to run or which estimator to use, so it "
+    "cannot be {}. Use an UnrolledAdaptiveMRF, or AdaptiveMRF(..., method='ep', tolerance=0)."
+)
+
+
+def run(solve: Solve, problem: Problem, *, fixed: bool) -> Outcome:
+    """Return `solve(problem)` in full precision. Under a transform it is the same, or it raises.
+
+    Args:
+        fixed: `solve` runs the same operations whatever the values are.
+    """
+    if not fixed:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(_run_outside_graph)(solve, problem)
+        return _run_outside_graph(solve, problem)
+    if is_compiling():  # each chunk would add a copy of the graph
+        problem = replace(problem, chunk=None)
+    with full_precision():
+        return solve(problem)
+
+
+def _run_outside_graph(solve: Solve, problem: Problem) -> Outcome:
+    source = problem.sensing.source
+    if isinstance(source, Tensor) and is_mapped(source):
+        raise RuntimeError(_NOT_FIXED.format("mapped over A, though it takes a batch of matrices"))
+    if is_mapped(problem.y) and not problem.sensing.per_sample:
+        found: list[Outcome] = []
+        tensors = iter(_OneBatch.apply(problem.y, solve, problem, found.append))
+        return combine(lambda _: next(tensors), found[0])
+    if is_traced(problem.y):
+        raise RuntimeError(_NOT_FIXED.format("traced"))
+    with full_precision():
+        return solve(problem)
+
+
+class _OneBatch(torch.autograd.Function):
+    """Under vmap, solves all the mapped samples as one batch: they do not depend on each other.
+
+    It returns the outcome's tensors, and hands the outcome to `keep` to say what they are.
+    """
+
+    @staticmethod
+    def forward(*inputs: Any) -> Any:
+        raise RuntimeError(_NOT_FIXED.format("differentiated inside vmap"))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError(_NOT_FIXED.format("differentiated inside vmap"))
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: Any, y: Tensor, solve: Solve, problem: Problem, keep: Callable
+    ) -> tuple[tuple[Tensor, ...], int]:
+        y, tensors = y.movedim(axes[0], 0), []
+
+        def collect(values: Tensor) -> Tensor:
+            tensors.append(values.unflatten(0, y.shape[:2]))
+            return values
+
+        outcome = _run_outside_graph(solve, replace(problem, y=y.flatten(0, 1)))
+        keep(combine(collect, outcome))
+        return tuple(tensors), 0
