@@ -1,7 +1,7 @@
 """The bound from knowing where the signal is."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,18 +34,14 @@ class Oracle(Model):
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis.shape, basis, tolerance=None)
 
-    def forward(self, y: Array, A: Operator, *, truth: Array | None = None) -> Tensor:
+    def forward(
+        self, y: Array, A: Operator, *, truth: Array | None = None, **options: Any
+    ) -> Tensor:
         """Return the signals alone. See `solve`."""
-        return self.solve(y, A, truth=truth).signal
+        return self.solve(y, A, truth=truth, **options).signal
 
     def solve(
-        self,
-        y: Array,
-        A: Operator,
-        *,
-        history: bool = False,
-        progress: Callable[[int], object] | None = None,
-        truth: Array | None = None,
+        self, y: Array, A: Operator, *, truth: Array | None = None, **options: Any
     ) -> Recovery:
         """As for the other models, with the true signals `(..., *shape)` as `truth`."""
         if truth is None:
@@ -63,7 +59,7 @@ class Oracle(Model):
             signals = signals.new_zeros(1, *self.shape)
         with autocast_off(signals.device):
             estimator = _Informed(example_coefficients(signals, self.basis))
-        return Baseline(self.basis, estimator).solve(y, A, history=history, progress=progress)
+        return Baseline(self.basis, estimator).solve(y, A, **options)
 
 
 class _Informed(DenseEstimator):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from amrf_torch._tensors import Array
+from amrf_torch.baselines.gcosamp import GCoSaMP
 from amrf_torch.baselines.gibbs import Gibbs
 from amrf_torch.baselines.lamp import LaMP
 from amrf_torch.baselines.map_omp import MapOMP
@@ -10,12 +11,27 @@ from amrf_torch.baselines.model import Baseline
 from amrf_torch.baselines.omp import OMP
 from amrf_torch.baselines.oracle import Oracle
 from amrf_torch.baselines.priors import AdaptedPrior, TrainedPrior
+from amrf_torch.baselines.rlphcs import RLPHCS
 from amrf_torch.baselines.sbl import SBL, SBL_STAGES
+from amrf_torch.baselines.struct_omp import StructOMP
+from amrf_torch.baselines.variational import LocalBeta, PairwiseMRF
 from amrf_torch.bases.registry import BasisLike, make_basis
 from amrf_torch.models.base import Model
 from amrf_torch.models.stage import Stage
 
-NAMES = ("omp", "sbl", "oracle", "map-omp", "gibbs", "lamp", "adaptive-map-omp", "adaptive-gibbs")
+NAMES = (
+    *("omp", "sbl", "oracle", "map-omp", "gibbs", "lamp", "adaptive-map-omp", "adaptive-gibbs"),
+    *("rlphcs", "struct-omp", "gcosamp", "mbcs-lbp", "pairwise-mrf"),
+)
+# These need neither training nor stages.
+_PLAIN = {
+    "omp": OMP,
+    "rlphcs": RLPHCS,
+    "struct-omp": StructOMP,
+    "gcosamp": GCoSaMP,
+    "mbcs-lbp": LocalBeta,
+    "pairwise-mrf": PairwiseMRF,
+}
 # The paper's number of outer iterations for its adaptive baselines.
 ADAPTIVE_STAGES = 3
 # The chain goes on from stage to stage, so a stage needs only a part of its effort.
@@ -38,8 +54,8 @@ def build_baseline(
     basis = make_basis(basis, shape)
     if name == "oracle":
         return Oracle(basis)
-    if name == "omp":
-        return Baseline(basis, OMP())
+    if name in _PLAIN:
+        return Baseline(basis, _PLAIN[name]())
     if name == "sbl":
         return Baseline(basis, SBL(), stages=SBL_STAGES)
     if name.startswith("adaptive-"):

@@ -4,6 +4,7 @@ from sklearn.linear_model import orthogonal_mp
 from torch.testing import assert_close
 
 from amrf_torch.baselines import NAMES, build_baseline
+from amrf_torch.baselines.gcosamp import obstacle
 from amrf_torch.baselines.model import Baseline
 from amrf_torch.baselines.omp import OMP
 from amrf_torch.bases import Basis, PCABasis
@@ -26,6 +27,8 @@ Y = X.flatten(1) @ A.T + 0.01 * random(3, 44, seed=4)
 
 
 def solver(name, train=TRAIN, basis=None):
+    if name == "gcosamp" and (reason := obstacle()):
+        pytest.skip(reason)
     model = build_baseline(name, train.shape[1:], basis, train_images=train)
     return lambda y, A, x: model.solve(y, A, **({"truth": x} if name == "oracle" else {}))
 
