@@ -1,12 +1,18 @@
-"""What an evaluation runs. The defaults are the main job."""
+"""What an evaluation runs."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from amrf_torch.data.limits import check_signal_size
+from amrf_torch.evaluation.changes import check_change
 
-FIGURES = ("recovery", "grid", "stages", "rate", "time", "snr", "gain", "bars", "convergence")
+FIGURES = (
+    *("recovery", "grid", "stages", "rate", "time", "snr", "gain", "bars", "convergence"),
+    "drift",
+)
+SENSING = ("bernoulli", "hadamard", "blur", "mri", "pixels")
 
 
 def _option(default: Any, purpose: str) -> Any:
@@ -24,12 +30,18 @@ class Case:
         basis: "auto", "identity", "dct", "pca" or a wavelet.
         size: a side or [height, width] to resample to.
         skip: methods to leave out here.
+        sensing: bernoulli, hadamard, blur, mri or pixels, in place of the config's `matrix`.
+        change: shift, turn, thicken or discs. It alters the test images, but not the training.
+        degrees: of that change. Each is a case of its own.
     """
 
     data: str
     basis: str = "auto"
     size: int | list[int] | None = None
     skip: list[str] = field(default_factory=list)
+    sensing: str | None = None
+    change: str | None = None
+    degrees: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -51,12 +63,12 @@ class Config:
     count: int | None = _option(10, "images from each data set; null takes all")
     train_count: int | None = _option(8000, "the most training images for PCA and trained MRFs")
     colour: bool = _option(False, "recover three channels instead of grey")
-    methods: list[str] = _option(["ep"], "ep, paper, literal, fixed, baselines or shipped weights")
+    methods: list[str] = _option(["ep"], "auto, ep, paper, fixed, baselines or shipped weights")
     weights: list[str] = _option([], "shipped weights or checkpoints, to run beside the methods")
     limits: dict[str, dict[str, int | float]] = _option(
         {}, "stages, steps and tolerance by method, as in '{paper: {stages: 2}}'"
     )
-    matrix: str = _option("auto", "auto, bernoulli, hadamard, or a FILE[:NAME] of shape (M, N)")
+    matrix: str = _option("auto", f"auto, {', '.join(SENSING)}, or an (M, N) FILE[:NAME]")
     rates: list[float] = _option([0.3], "sampling rates, M / N")
     snrs: list[float] = _option([30.0], "signal-to-noise ratios in dB; inf adds no noise")
     seed: int = _option(0, "of the matrix and the noise")
@@ -73,6 +85,12 @@ class Config:
         for size in filter(None, (case.size for case in self.all_cases)):
             sides = size if isinstance(size, list) else [size]
             check_signal_size((sides[0], sides[-1]), "--size")
+        for case in self.cases:
+            check_change(case.change, case.degrees)
+            if case.sensing not in (None, *SENSING):
+                raise ValueError(
+                    f"Unknown sensing {case.sensing!r}, expected one of {', '.join(SENSING)}."
+                )
         if self.seed < 0:
             raise ValueError(f"seed must be 0 or more, got {self.seed}.")
         if not (self.rates and all(0 < rate <= 1 for rate in self.rates)):
@@ -93,16 +111,30 @@ class Config:
 
     @property
     def all_cases(self) -> list[Case]:
-        """The cases, with `data`, `basis` and `size` applied."""
+        """The cases, with `data`, `basis` and `size` applied, and with one degree each."""
         chosen = ([c for c in self.cases if c.data == name] or [Case(name)] for name in self.data)
         cases = [case for group in chosen for case in group] or self.cases
         return [
-            replace(case, basis=basis, size=self.size or case.size)
+            replace(case, basis=basis, size=self.size or case.size, degrees=degrees)
             for case in cases
             for basis in self.basis or [case.basis]
+            for degrees in [[degree] for degree in case.degrees] or [[]]
         ]
 
     @property
     def history(self) -> bool:
         """Whether the figures need every stage's estimate."""
         return "stages" in self.figures or "convergence" in self.figures
+
+
+def default_config(given: Collection[str]) -> Config:
+    """Return the defaults for a command line that gives these options. With none: the main job.
+
+    A config file keeps the defaults of `Config`, so that a stored one never changes its meaning.
+    """
+    if "config" in given or "limits" in given:
+        return Config()
+    cases = [Case("digits", "identity"), Case("photos", "auto", 64)]
+    if {"data", "basis", "methods", "weights", "matrix"}.isdisjoint(given):
+        cases += [Case("photos", "auto", 64, sensing=kind) for kind in ("blur", "mri", "pixels")]
+    return Config(cases=cases, methods=["auto"])

@@ -11,6 +11,7 @@ from amrf_torch.bases import Basis, PCABasis
 from amrf_torch.bases.registry import make_basis
 from amrf_torch.data import load_images
 from amrf_torch.data.references import split_reference
+from amrf_torch.evaluation.changes import apply_change
 from amrf_torch.evaluation.config import Case, Config
 
 DOWNLOADED = ("mnist", "cifar10")
@@ -22,13 +23,20 @@ SPARSITY_SAMPLE = 16  # enough images to tell digits from photographs
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """A case, loaded. `case` has its final basis and size, and `label` is its name in results."""
+    """A case, loaded.
+
+    Attributes:
+        case: with its final size. Its basis is still "auto" only if the method "auto" runs.
+        label: its name in results.
+        basis_name: the basis of the methods that cannot choose their own.
+    """
 
     case: Case
     label: str
     source: str
     images: Tensor
     config: Config
+    basis_name: str
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,11 +44,18 @@ class Dataset:
 
     @property
     def title(self) -> str:
-        """The data set and the basis, for headings."""
+        """The data set, the basis and any sensing of its own, for headings."""
         own = "pixels" if len(self.shape) > 1 else "samples"
-        names = {"identity": own, "dct": "DCT", "pca": "PCA"}
+        names = {"identity": own, "dct": "DCT", "pca": "PCA", "auto": "auto basis"}
+        kinds = {"blur": "blurred", "mri": "MRI", "pixels": "missing pixels"}
         label = {"mnist": "MNIST", "cifar10": "CIFAR-10"}.get(self.label, self.label)
-        return f"{label}, {names.get(self.case.basis, self.case.basis)}"
+        sensing = [kinds.get(kind, kind) for kind in filter(None, [self.case.sensing])]
+        return ", ".join([label, *sensing, names.get(self.case.basis, self.case.basis)])
+
+    @property
+    def origin(self) -> tuple[object, ...]:
+        """What decides the models. Cases that differ only in sensing or change share it."""
+        return self.source, self.case.basis, self.shape
 
     @cached_property
     def train_images(self) -> Tensor:
@@ -48,9 +63,9 @@ class Dataset:
 
     @cached_property
     def basis(self) -> Basis:
-        if self.case.basis == "pca":
+        if self.basis_name == "pca":
             return PCABasis.fit(self.train_images)
-        return make_basis(self.case.basis, self.shape)
+        return make_basis(self.basis_name, self.shape)
 
     def to_unit(self, signals: Tensor) -> Tensor:
         """Map signals that are no images, and so may have any range, onto that of the scores."""
@@ -70,10 +85,15 @@ def load_datasets(config: Config, notes: list[str]) -> list[Dataset]:
             notes.append(f"{case.data} is resampled to {size[0]}x{size[1]}; --size sets another.")
             case = replace(case, size=size)
         images = _load(source, case, config, config.split, config.count)
-        if case.basis == "auto":
-            case = replace(case, basis=_choose_basis(source, case, config))
-        dataset = Dataset(case, short_name(case.data, list(sources)), source, images, config)
-        datasets.setdefault((case.data, case.basis, dataset.shape), dataset)
+        label = short_name(case.data, list(sources))
+        if case.change is not None:
+            images = apply_change(images, case.change, case.degrees[0], config.seed)
+            label = f"{label} {case.change} {case.degrees[0]:g}"
+        basis = _choose_basis(source, case, config) if case.basis == "auto" else case.basis
+        if "auto" not in config.all_methods:
+            case = replace(case, basis=basis)
+        dataset = Dataset(case, label, source, images, config, basis)
+        datasets.setdefault((label, case.basis, dataset.shape, case.sensing), dataset)
     titles = [dataset.title for dataset in datasets.values()]
     return [
         replace(d, label=f"{d.label} {d.shape[-2]}x{d.shape[-1]}")

@@ -1,12 +1,15 @@
 """The methods that an evaluation can name, and their models."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from amrf_torch import AdaptiveMRF, FixedMRF, UnrolledAdaptiveMRF, baselines
+from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF, baselines
+from amrf_torch.baselines import gcosamp
 from amrf_torch.estimators import REPAIRS
 from amrf_torch.evaluation.datasets import Dataset
+from amrf_torch.evaluation.fixed_variants import fit_fixed
 from amrf_torch.models.base import Model
 from amrf_torch.models.methods import METHODS
 from amrf_torch.models.pretrained import SHIPPED
@@ -14,13 +17,14 @@ from amrf_torch.models.pretrained import SHIPPED
 # The arguments of `AdaptiveMRF`. "literal+NAME" makes the repairs up to and including NAME.
 ADAPTIVE: dict[str, dict[str, Any]] = {
     **{name: {"method": name} for name in METHODS},
-    "ep-no-coupling": {"method": "ep", "coupling": False},
+    **{f"{name}-no-coupling": {"method": name, "coupling": False} for name in ("ep", "paper")},
     **{
         f"literal+{repair}": {"method": "literal", "repairs": REPAIRS[:count]}
         for count, repair in enumerate(REPAIRS, 1)
     },
 }
-NAMES = (*ADAPTIVE, "fixed", *baselines.NAMES, *SHIPPED)
+FIXED = ("fixed", "fixed-stationary")
+NAMES = (*ADAPTIVE, *FIXED, *baselines.NAMES, *SHIPPED)
 # The other baselines must also run on data that has no training split.
 TRAINED_BASELINES = ("map-omp", "gibbs", "lamp")
 LIMITS = ("stages", "steps", "tolerance")
@@ -36,13 +40,22 @@ def check_methods(methods: list[str], limits: Mapping[str, Mapping[str, float]])
                 f"of {', '.join(NAMES)}."
             )
     for name, given in limits.items():
-        if name not in ADAPTIVE or not set(given) <= set(LIMITS):
+        allowed = LIMITS if name in ADAPTIVE else ("strength",) if name in FIXED else None
+        if allowed is None or not set(given) <= set(allowed):
             raise ValueError(
                 f"limits sets {', '.join(given)} for {name!r}; it can set {', '.join(LIMITS)} "
-                f"for {', '.join(ADAPTIVE)}."
+                f"for {', '.join(ADAPTIVE)}, and strength for {', '.join(FIXED)}."
             )
-        options: dict[str, Any] = {**ADAPTIVE[name], **given}
-        AdaptiveMRF(DIGIT_SHAPE, **options)  # it checks the values
+        if name in ADAPTIVE:
+            options: dict[str, Any] = {**ADAPTIVE[name], **given}
+            AdaptiveMRF(DIGIT_SHAPE, **options)  # it checks the values
+        elif not 0 <= given.get("strength", 1) < math.inf:
+            raise ValueError(f"strength must be 0 or more, got {given['strength']}.")
+
+
+def unavailable(name: str) -> str | None:
+    """Return why a method cannot run in this installation, if it cannot."""
+    return gcosamp.obstacle() if name == "gcosamp" else None
 
 
 def is_weights(name: str) -> bool:
@@ -65,11 +78,12 @@ def misfit(name: str, shape: tuple[int, ...]) -> str | None:
 
 def build_model(name: str, dataset: Dataset) -> Model:
     """Return a method's model, fitted to the data set's training images if it needs them."""
+    limits: dict[str, Any] = dataset.config.limits.get(name, {})
     if name in ADAPTIVE:
-        options: dict[str, Any] = {**ADAPTIVE[name], **dataset.config.limits.get(name, {})}
-        return AdaptiveMRF(dataset.shape, dataset.basis, **options)
-    if name == "fixed":
-        return FixedMRF.fit(dataset.train_images, basis=dataset.basis)
+        basis = "auto" if name == dataset.case.basis == "auto" else dataset.basis
+        return AdaptiveMRF(dataset.shape, basis, **ADAPTIVE[name], **limits)
+    if name in FIXED:
+        return fit_fixed(dataset.train_images, dataset.basis, stationary=name != "fixed", **limits)
     if is_weights(name):
         return UnrolledAdaptiveMRF.from_pretrained(name, shape=dataset.shape)
     train_images = dataset.train_images if name in TRAINED_BASELINES else None

@@ -17,6 +17,7 @@ from amrf_torch.evaluation.scoring import Result, score
 from amrf_torch.evaluation.study import Cell, plan
 from amrf_torch.evaluation.tables import append_rows, summary, write_tables
 from amrf_torch.evaluation.team import Team, check_device, launch
+from amrf_torch.models.base import Model
 
 
 def evaluate(config: Config) -> None:
@@ -64,12 +65,12 @@ def _work(team: Team, folder: Folder) -> list[str]:
     solve, failures = _solver(team.device), []
     live = leads and sys.stderr.isatty()  # a log file gets a line for each batch instead of a bar
     with tqdm(total=total, initial=done, unit="image", leave=False, disable=not live) as bar:
-        for cell, batches in pending.items():
+        for place, (cell, batches) in enumerate(pending.items(), 1):
             for batch in batches:
                 bar.set_description(str(cell))
                 if leads and not live:
-                    place = f"[{cell.number + 1}/{len(cells)}]"
-                    print(f"{place} {cell}, images {batch.start}-{batch[-1]}", file=sys.stderr)
+                    line = f"[{place}/{len(cells)}] {cell}, images {batch.start}-{batch[-1]}"
+                    print(line, file=sys.stderr)
                 results: list[Result] = []
                 error = None
                 try:
@@ -94,12 +95,16 @@ def _work(team: Team, folder: Folder) -> list[str]:
 
 
 def _solver(device: torch.device) -> Callable[[Cell, range], list[Result]]:
-    """Return a function that keeps a model across settings, and measurements across batches."""
-    model, measurements = lru_cache(1)(build_model), lru_cache(1)(Cell.measure)
+    """Return a function that keeps models while they serve, and measurements across batches."""
+    models_for: Callable[[object], dict[str, Model]] = lru_cache(1)(lambda origin: {})
+    measurements = lru_cache(1)(Cell.measure)
 
     def solve(cell: Cell, images: range) -> list[Result]:
         if not images:
             return []
-        return score(model(cell.method, cell.dataset), cell, *measurements(cell), images, device)
+        models = models_for(cell.dataset.origin)
+        if cell.method not in models:
+            models[cell.method] = build_model(cell.method, cell.dataset)
+        return score(models[cell.method], cell, *measurements(cell), images, device)
 
     return solve

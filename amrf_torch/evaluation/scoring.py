@@ -26,6 +26,7 @@ class Result:
         stages: the estimator's steps so far and the PSNR, after each stage, if asked for.
         pictures: "signal" and "support" of the first images, and for the very first
             "signals", "fields" and "couplings" with one entry for each stage.
+        reliable, estimator, chosen_basis: as in `Recovery`. Older folders lack them.
     """
 
     image: int
@@ -37,6 +38,9 @@ class Result:
     device: str
     stages: list[tuple[int, float]]
     pictures: dict[str, Tensor]
+    reliable: bool | None = None
+    estimator: str | None = None
+    chosen_basis: str | None = None
 
 
 @torch.no_grad()
@@ -69,7 +73,7 @@ def score(
         for s, x in zip(history, signals, strict=True)
     ]
     psnrs, ssims = psnr(signal, truth).tolist(), ssim(signal, truth).tolist()
-    results = []
+    estimators, bases, results = recovery.estimator, recovery.basis, []
     for k, image in enumerate(images):
         own = [(steps[k], quality[k]) for steps, quality in stages]
         while len(own) > 1 and own[-1] == own[-2]:  # it had stopped, while its batch went on
@@ -93,6 +97,9 @@ def score(
             device=str(device),
             stages=own,
             pictures=pictures,
+            reliable=bool(recovery.reliable[k]),
+            estimator=str(estimators[k]),
+            chosen_basis=str(bases[k]),
         )
         results.append(result)
     return results

@@ -7,21 +7,31 @@ from torch import Tensor
 
 from amrf_torch._tensors import as_tensor, check_finite, seeded
 from amrf_torch.data import measure, read_array
-from amrf_torch.evaluation.config import Config
+from amrf_torch.evaluation.config import SENSING, Config
 from amrf_torch.evaluation.datasets import Dataset
-from amrf_torch.operators import LinearOperator, ScrambledHadamard
+from amrf_torch.operators import (
+    Convolution,
+    LinearOperator,
+    Sampling,
+    ScrambledHadamard,
+    SubsampledFourier,
+)
 
 # Beyond a 64 × 64 image, factorising a dense matrix takes longer than the recovery.
 MAX_DENSE_SIZE = 64 * 64
+# The Gaussian blur's standard deviation in pixels, and its kernel's radius.
+BLUR_WIDTH, BLUR_RADIUS = 1.5, 4
+# MRI favours low frequencies: a frequency's chance falls with this power of its radius.
+DENSITY_POWER = 2
 
 
 def choose_matrix(dataset: Dataset, config: Config) -> str | Tensor:
-    """Return "bernoulli", "hadamard" or the user's own matrix."""
-    size = math.prod(dataset.shape)
-    if config.matrix == "auto":
+    """Return a kind of sensing, or the user's own matrix."""
+    size, name = math.prod(dataset.shape), dataset.case.sensing or config.matrix
+    if name == "auto":
         return "bernoulli" if size <= MAX_DENSE_SIZE else "hadamard"
-    if config.matrix in ("bernoulli", "hadamard"):
-        return config.matrix
+    if name in SENSING:
+        return name
     matrix = as_tensor(read_array(config.matrix), config.matrix)
     if matrix.ndim != 2 or matrix.shape[1] != size:
         raise ValueError(
@@ -32,6 +42,13 @@ def choose_matrix(dataset: Dataset, config: Config) -> str | Tensor:
     return matrix
 
 
+def own_rate(matrix: str | Tensor) -> float | None:
+    """Return M / N, where the sensing fixes it."""
+    if isinstance(matrix, Tensor):
+        return len(matrix) / matrix.shape[1]
+    return 1.0 if matrix == "blur" else None
+
+
 def simulate(
     images: Tensor, matrix: str | Tensor, *, rate: float, snr_db: float, seed: int
 ) -> tuple[Tensor, Tensor | LinearOperator]:
@@ -40,8 +57,33 @@ def simulate(
         return measure(images, snr_db=snr_db, seed=seed, matrix=matrix)
     if matrix == "bernoulli":
         return measure(images, rate=rate, snr_db=snr_db, seed=seed)
-    operator = ScrambledHadamard(images.shape[1:], round(rate * images[0].numel()), seed)
+    operator = _operator(matrix, tuple(images.shape[1:]), rate, seed)
     clean = operator(images)
-    noise = torch.randn(clean.shape, **seeded(seed)).to(clean)
-    deviation = clean.square().mean(1, keepdim=True).sqrt() * 10 ** (-snr_db / 20)
+    noise = torch.randn(clean.shape, dtype=clean.dtype, **seeded(seed)).to(clean)
+    deviation = clean.abs().square().mean(1, keepdim=True).sqrt() * 10 ** (-snr_db / 20)
     return clean + deviation * noise, operator
+
+
+def _operator(kind: str, shape: tuple[int, ...], rate: float, seed: int) -> LinearOperator:
+    grid, count = shape[-2:], round(rate * math.prod(shape))
+    if kind == "hadamard":
+        return ScrambledHadamard(shape, count, seed)
+    if kind == "pixels":
+        return Sampling(shape, count, seed)
+    if kind == "blur":
+        taps = (-0.5 * (torch.arange(-BLUR_RADIUS, BLUR_RADIUS + 1) / BLUR_WIDTH) ** 2).softmax(0)
+        return Convolution(shape, taps.outer(taps) if len(grid) > 1 else taps, border="replicate")
+    axes = torch.meshgrid([torch.fft.fftfreq(side) for side in grid], indexing="ij")
+    # A weighted draw without replacement, in which frequency 0 always comes first.
+    keys = torch.stack(axes).norm(dim=0).cpu() ** DENSITY_POWER * torch.rand(grid, **seeded(seed))
+    ranks = keys.flatten().argsort().argsort().reshape(grid)
+    return SubsampledFourier(shape, mask=ranks < max(1, round(rate * keys.numel())), centred=False)
+
+
+def preview(
+    matrix: str | Tensor, y: Tensor, A: Tensor | LinearOperator, shape: tuple[int, ...]
+) -> Tensor | None:
+    """Return the measurements as images, if they look like any: blurred, or filled with zeros."""
+    if isinstance(A, Tensor) or matrix == "hadamard":
+        return None
+    return y.reshape(-1, *shape) if matrix == "blur" else A.adjoint(y).real

@@ -4,19 +4,21 @@ import hashlib
 import itertools
 import math
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from amrf_torch.data.references import split_reference
 from amrf_torch.evaluation.config import Config
 from amrf_torch.evaluation.datasets import Dataset, load_datasets, short_name
-from amrf_torch.evaluation.methods import NAMES, check_methods, is_weights, misfit
-from amrf_torch.evaluation.sensing import choose_matrix, simulate
+from amrf_torch.evaluation.methods import NAMES, check_methods, is_weights, misfit, unavailable
+from amrf_torch.evaluation.sensing import choose_matrix, own_rate, simulate
 from amrf_torch.operators import LinearOperator
 
 # Options that change where and how the work is done or drawn, and not the recoveries.
 _INCIDENTAL = ("out", "data_dir", "device", "devices", "figures")
+# A case's fields that older records lack. They count only where they are set.
+_OPTIONAL = ("sensing", "change", "degrees")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +60,20 @@ class Study:
         """Return all that decides the recoveries, down to the content of the files."""
         config = self.config
         options = {key: value for key, value in asdict(config).items() if key not in _INCIDENTAL}
+        options["cases"] = [
+            {key: value for key, value in case.items() if value or key not in _OPTIONAL}
+            for case in options["cases"]
+        ]
         images = {cell.dataset.title: cell.dataset.images for cell in self.cells}
         files = [name for name in config.all_methods if name not in NAMES]
-        if isinstance(self.cells[0].matrix, Tensor):
+        if any(isinstance(cell.matrix, Tensor) for cell in self.cells):
             files.append(config.matrix)
         return options | {
             "the figures that need each stage": config.history,
             "the images": [_digest(stack.numpy().tobytes()) for stack in images.values()],
-            "the content of the files": [_digest(Path(name).read_bytes()) for name in files],
+            "the content of the files": [
+                _digest(split_reference(name)[0].read_bytes()) for name in files
+            ],
         }
 
 
@@ -74,13 +82,17 @@ def plan(config: Config) -> Study:
     methods, notes = config.all_methods, list[str]()
     skipped = [name for case in config.all_cases for name in case.skip]
     check_methods([*methods, *skipped], config.limits)
+    missing = {name: reason for name in methods if (reason := unavailable(name))}
+    if len(missing) == len(methods):
+        raise ValueError(missing[methods[0]])
+    notes += [f"Left out: {reason}" for reason in missing.values()]
     datasets = load_datasets(config, notes)
     cells: list[Cell] = []
     reasons = {}
     for dataset in datasets:
         _ = dataset.basis  # an unknown name raises here, and not once for each method
         matrix = choose_matrix(dataset, config)
-        rates = config.rates if isinstance(matrix, str) else [len(matrix) / matrix.shape[1]]
+        rates = [rate] if (rate := own_rate(matrix)) else config.rates
         if round(min(rates) * math.prod(dataset.shape)) == 0:
             raise ValueError(
                 f"Rate {min(rates)} leaves no measurement of {dataset.label}. Raise it."
@@ -98,6 +110,8 @@ def plan(config: Config) -> Study:
                 cells.append(Cell(len(cells), dataset, matrix, method, label, rate, snr_db))
     for method in reasons.keys() - {cell.method for cell in cells}:
         raise ValueError(f"{reasons[method]} Choose other --data or --size, or other weights.")
+    # They are dropped after the numbering, so that a folder resumes once they can run.
+    cells = [cell for cell in cells if cell.method not in missing]
     if not cells:
         raise ValueError("There is nothing to run: every case skips every method. Name another.")
     cases = [dataset.case for dataset in datasets]

@@ -12,15 +12,17 @@ from amrf_torch.evaluation.study import Cell
 
 _SETTING = ("data", "basis", "shape", "matrix", "rate", "snr_db", "method")
 _SCORES = ("image", "psnr", "ssim", "seconds", "iterations", "converged", "device")
+# These follow the version, so that the earlier columns keep their places.
+_VERDICT = ("reliable", "estimator", "chosen_basis")
 _HEADINGS = ("data", "basis", "shape", "matrix", "rate", "SNR", "method", "images")
 _FORMULA_SIGNS = ("=", "+", "-", "@")
-_MEANS = ("PSNR dB", "SSIM", "ms/image")
+_MEANS = ("PSNR dB", "SSIM", "ms/image", "reliable")
 
 
 def write_tables(folder: Folder, results: Results) -> None:
     """Write each table anew from the stored results."""
     rows = [_row(cell, result) for cell, own in results.items() for result in own]
-    folder.write("results.csv", _csv([(*_SETTING, *_SCORES, "format_version"), *rows]))
+    folder.write("results.csv", _csv([(*_SETTING, *_SCORES, "format_version", *_VERDICT), *rows]))
     folder.write("summary.md", summary(results) + "\n")
     if folder.study.config.history:
         stages = [
@@ -50,7 +52,9 @@ def summary(results: Results) -> str:
     for cell, own in results.items():
         setting = [f"{v:.3g}" if isinstance(v, float) else v for v in _setting(cell)]
         psnr, ssim, seconds = (mean(own, score) for score in ("psnr", "ssim", "seconds"))
-        rows.append([*setting, str(len(own)), f"{psnr:.2f}", f"{ssim:.3f}", f"{1e3 * seconds:.1f}"])
+        means = f"{psnr:.2f}", f"{ssim:.3f}", f"{1e3 * seconds:.1f}"
+        verdicts = [result.reliable for result in own if result.reliable is not None]
+        rows.append([*setting, str(len(own)), *means, f"{fmean(verdicts):.0%}" if verdicts else ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     aligns = [str.ljust] * len(_SETTING) + [str.rjust] * (len(widths) - len(_SETTING))
@@ -60,14 +64,16 @@ def summary(results: Results) -> str:
 
 def _setting(cell: Cell) -> tuple[str | float, ...]:
     dataset = cell.dataset
-    basis = "own" if is_weights(cell.method) else dataset.case.basis
+    basis = dataset.case.basis if cell.method == "auto" else dataset.basis_name
+    basis = "own" if is_weights(cell.method) else basis
     matrix = cell.matrix if isinstance(cell.matrix, str) else "file"
     shape = "x".join(map(str, dataset.shape))
     return dataset.label, basis, shape, matrix, float(cell.rate), float(cell.snr_db), cell.label
 
 
 def _row(cell: Cell, result: Result) -> tuple[object, ...]:
-    return (*_setting(cell), *(getattr(result, name) for name in _SCORES), VERSION)
+    scores, verdict = ([getattr(result, name) for name in names] for names in (_SCORES, _VERDICT))
+    return (*_setting(cell), *scores, VERSION, *verdict)
 
 
 def _csv(rows: Iterable[Iterable[object]]) -> str:

@@ -3,7 +3,8 @@ cases:
   - {data: mnist, basis: identity, skip: [natural]}
   - {data: faces, basis: pca, size: 32, skip: [mnist]}
   - {data: cifar10, basis: db4, skip: [mnist]}
-methods: [ep, paper, fixed, omp, sbl, map-omp, gibbs, lamp, oracle, mnist, natural]
+methods: [ep, paper, fixed, omp, sbl, map-omp, gibbs, lamp,
+  rlphcs, struct-omp, gcosamp, mbcs-lbp, pairwise-mrf, oracle, mnist, natural]
 rates: [0.3]
 snrs: [5, 10, 20, 30]
 count: 10

@@ -162,7 +162,7 @@ def test_two_processes_count_each_image_once_and_match_one(tmp_path, monkeypatch
 def test_every_figure_is_drawn(tmp_path):
     evaluate(
         data=[],
-        cases=[Case("digits", "pca")],
+        cases=[Case("digits", "pca", change="shift", degrees=[1])],
         train_count=50,
         count=2,
         methods=["fixed", "ep"],

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from amrf_torch._atomic import atomic_path
 from amrf_torch.evaluation.config import Config
-from amrf_torch.evaluation.figures import charts, pictures
-from amrf_torch.evaluation.figures.style import STYLE
+from amrf_torch.evaluation.figures import charts, drift, pictures
+from amrf_torch.evaluation.figures.style import STYLE, by_dataset
 from amrf_torch.evaluation.folder import Results
 
 # Each yields its figures, with the words that tell their files apart.
@@ -23,6 +23,7 @@ _KINDS: dict[str, Callable[[Results], Iterator[tuple[str, Figure]]]] = {
     "gain": charts.gain,
     "bars": charts.bars,
     "convergence": charts.convergence,
+    "drift": drift.drift,
 }
 _MOST_RECOVERIES = 3  # with more methods, one grid replaces a picture for each
 
@@ -44,7 +45,7 @@ def draw_figures(config: Config, results: Results, folder: Path) -> list[Path]:
 
 def _suitable(results: Results) -> list[str]:
     methods = len({cell.method for cell in results})
-    rates = len({cell.rate for cell in results})
+    rates = max(len({cell.rate for cell in own}) for own in by_dataset(results).values())
     wanted = {
         "recovery": methods <= _MOST_RECOVERIES,
         "grid": methods > 1,
@@ -53,4 +54,6 @@ def _suitable(results: Results) -> list[str]:
         "time": rates > 1,
         "snr": len({cell.snr_db for cell in results}) > 1,
     }
+    if all(cell.dataset.case.change for cell in results):
+        return ["drift"]
     return [kind for kind, suits in wanted.items() if suits]

@@ -55,7 +55,7 @@ def _curves(results: Results, setting: str, x: str, y: str) -> Figure:
         axes.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
         if y == "seconds":
             _logarithmic(axes, "y")
-    _legend(figure, results)
+    add_legend(figure, results)
     return figure
 
 
@@ -78,7 +78,7 @@ def gain(results: Results) -> Figures:
         axes.grid(False, axis="x")
         axes.set_xticks(range(len(rates)), [f"{rate:.3g}" for rate in rates])
         axes.set(xlabel=_LABELS["rate"], ylabel=f"PSNR gain over {base} (dB)")
-    _legend(figure, results)
+    add_legend(figure, results)
     yield "", figure
 
 
@@ -130,7 +130,7 @@ def convergence(results: Results) -> Figures:
         by_stage.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         by_step.set(xlabel="steps of the estimator", ylabel=_LABELS["psnr"])
         _logarithmic(by_step, "x")
-    _legend(figure, results)
+    add_legend(figure, results)
     yield "", figure
 
 
@@ -151,7 +151,8 @@ def _panels(
     return figure, list(zip(grid.T.tolist(), groups.values(), strict=True))
 
 
-def _legend(figure: Figure, results: Results) -> None:
+def add_legend(figure: Figure, results: Results) -> None:
+    """Name the methods of all panels, to their right."""
     handles: dict[str, Artist] = {}
     for axes in figure.axes:
         own, labels = axes.get_legend_handles_labels()

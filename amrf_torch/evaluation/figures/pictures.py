@@ -16,6 +16,7 @@ from torch import Tensor
 from amrf_torch.evaluation.figures.style import DPI, at_usual, by_dataset
 from amrf_torch.evaluation.folder import Results
 from amrf_torch.evaluation.scoring import PICTURED
+from amrf_torch.evaluation.sensing import preview
 
 Figures = Iterator[tuple[str, Figure]]
 
@@ -38,7 +39,7 @@ class _Row:
 
 
 def recovery(results: Results) -> Figures:
-    """For each method, the truth, recovery, error and support of the first images."""
+    """For each method, the truth, measurements, recovery, error and support of the first images."""
     results, setting = at_usual(results, "rate", "snr_db")
     for label in dict.fromkeys(cell.label for cell in results):
         own = {cell: images for cell, images in results.items() if cell.label == label}
@@ -53,6 +54,15 @@ def recovery(results: Results) -> Figures:
             _Row("error", errors, "magma", (0.0, max(float(e.max()) for e in errors) or 1.0)),
             _Row("support", [_flat(result.pictures["support"]) for _, result in shown], "viridis"),
         ]
+        measured = []
+        for cell in own:
+            images = preview(cell.matrix, *cell.measure(), cell.dataset.shape)
+            measured += [
+                None if images is None else cell.dataset.to_unit(images[r.image])
+                for r in own[cell][:count]
+            ]
+        if any(tile is not None for tile in measured):
+            rows.insert(1, _Row("measured", measured))
         groups = [(cell.dataset.title, len(own[cell][:count])) for cell in own]
         yield label, _sheet(f"{label}, {setting}", groups, rows)
 

@@ -29,6 +29,7 @@ USUAL = {"rate": 0.3, "snr_db": 30.0}
 _REGULARS = (
     *("ep", "paper", "fixed", "mnist", "natural", "map-omp", "gibbs", "oracle", "omp", "sbl"),
     *("mnist-damping", "adaptive-map-omp", "lamp", "adaptive-gibbs"),
+    *("rlphcs", "struct-omp", "gcosamp", "mbcs-lbp", "pairwise-mrf"),
 )
 _MARKERS = "osD^vP<>X*h"
 # Strong colours first, then their pale partners.
@@ -36,14 +37,17 @@ _COLOURS = [mpl.colormaps["tab20"](k) for k in (*range(0, 20, 2), *range(1, 20, 
 
 
 def at_usual(results: Results, *settings: str) -> tuple[Results, str]:
-    """Keep the cells at the usual "rate" or "snr_db" or both, and describe what was kept."""
+    """Keep each data set's cells at the usual "rate" or "snr_db" or both, and describe them."""
     words = []
     for name in settings:
-        values = sorted({getattr(cell, name) for cell in results})
-        value = min(values, key=lambda value: abs(value - USUAL[name]))
-        results = {cell: own for cell, own in results.items() if getattr(cell, name) == value}
-        noise = "no noise" if value == float("inf") else f"SNR {value:g} dB"
-        words.append(f"sampling rate {value:.3g}" if name == "rate" else noise)
+        kept = {}
+        for dataset, own in by_dataset(results).items():
+            values = sorted({getattr(cell, name) for cell in own})
+            kept[dataset] = min(values, key=lambda value: abs(value - USUAL[name]))
+        results = {c: own for c, own in results.items() if getattr(c, name) == kept[c.dataset]}
+        numbers = " or ".join(f"{value:.3g}" for value in sorted(set(kept.values())))
+        noise = "no noise" if numbers == "inf" else f"SNR {numbers} dB"
+        words.append(f"sampling rate {numbers}" if name == "rate" else noise)
     return results, ", ".join(words)
 
 
