@@ -55,7 +55,8 @@ def check_inputs(
             )
         if "int" in str(given.dtype) or "bool" in str(given.dtype):
             y = y.to(source.real.dtype)
-        source = source.to(y.dtype.to_complex() if source.is_complex() else y.real.dtype)
+        least = torch.complex64 if source.is_complex() else torch.float32
+        source = source.to(torch.promote_types(y.real.dtype, least))
         if source.ndim > 2:
             y, source, batch = _pair_with_matrices(y, source)
     check_finite(y, "y")
@@ -130,9 +131,14 @@ def _check_sensing(source: Tensor | LinearOperator, shape: tuple[int, ...]) -> i
     _check_columns(tuple(source.shape), shape)
     check_dense_size(*source.shape[-2:])
     check_finite(source, "A")
-    if has_values(source) and not source.flatten(-2).any(-1).all():
+    if has_values(source) and _is_zero(source):
         raise ValueError("A is all zeros, so y says nothing of the signal. Check the matrix.")
     return source.shape[-2]
+
+
+def _is_zero(matrices: Tensor) -> bool:
+    """Tell whether any matrix is all zeros. Its first row nearly always settles that."""
+    return not (matrices[..., 0, :].any(-1).all() or matrices.flatten(-2).any(-1).all())
 
 
 def _differ(operator: LinearOperator, shape: tuple[int, ...]) -> bool:

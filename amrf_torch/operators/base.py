@@ -98,30 +98,46 @@ def apply_to_parts(function: Map, values: Tensor) -> Tensor:
     return function(values)
 
 
+def complex_dtype(like: Tensor) -> torch.dtype:
+    """Return the complex dtype of this precision. `dtype.to_complex` cannot be compiled."""
+    return torch.promote_types(like.dtype, torch.complex64)
+
+
 def matched(weights: Tensor, like: Tensor) -> Tensor:
     """Return real or complex weights on the device and in the precision of `like`."""
     if weights.is_complex():
-        return weights.to(like.device, like.dtype.to_complex())
+        return weights.to(like.device, complex_dtype(like))
     if weights.requires_grad:  # a kept copy would belong to an earlier graph
-        return weights.to(like.device, like.dtype.to_real())
+        return weights.to(like.device, like.real.dtype)
     return cast(weights, like)
 
 
 def with_gradient(product: Map, adjoint: Map, values: Tensor) -> Tensor:
-    """Apply a linear map that autograd cannot follow. Its adjoint gives the gradient."""
-    if values.requires_grad and torch.is_grad_enabled():
-        return _Product.apply(product, adjoint, values)
-    return product(values.detach())
+    """Apply to a batch a linear map that autograd cannot follow, given its adjoint."""
+    return _Product.apply(product, adjoint, values)
 
 
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, product: Map, adjoint: Map, values: Tensor) -> Tensor:
-        ctx.maps, ctx.real = (adjoint, product), not values.is_complex()
+    def forward(product: Map, adjoint: Map, values: Tensor) -> Tensor:
         return product(values.detach())
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Map, Map, Tensor], output: Tensor) -> None:
+        ctx.product, ctx.adjoint, values = inputs
+        ctx.real = not values.is_complex()
+
+    @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
-        adjoint, product = ctx.maps
-        result = with_gradient(adjoint, product, gradient)
+        result = with_gradient(ctx.adjoint, ctx.product, gradient)
         return None, None, result.real if ctx.real else result
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return with_gradient(ctx.product, ctx.adjoint, tangents[2])
+
+    @staticmethod
+    def vmap(_: Any, axes: Any, product: Map, adjoint: Map, values: Tensor) -> tuple[Tensor, int]:
+        values = values.movedim(axes[2], 0)
+        result = with_gradient(product, adjoint, values.flatten(0, 1))
+        return result.unflatten(0, values.shape[:2]), 0

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from amrf_torch._tensors import Array, as_image_shape, as_tensor, check_shape
-from amrf_torch.operators.base import LinearOperator
+from amrf_torch.operators.base import LinearOperator, complex_dtype
 
 # The axes of a tiled batch are the sample, and then (which block, where in it) for the channels,
 # the rows and the columns. These orders put the three that choose the block first.
@@ -77,5 +77,5 @@ class Blockwise(LinearOperator):
     @staticmethod
     def _product(values: Tensor, matrix: Tensor) -> Tensor:
         if matrix.is_complex():
-            values = values.to(values.dtype.to_complex())
+            values = values.to(complex_dtype(values))
         return values @ matrix.to(values.device, values.dtype)

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from amrf_torch.operators.base import LinearOperator, Map, with_gradient
+from amrf_torch.operators.base import LinearOperator, Map, complex_dtype, with_gradient
 from amrf_torch.operators.sparse import SparseOperator
 
 
@@ -18,7 +18,7 @@ def call_in(dtype: torch.dtype, function: Map, values: Tensor) -> Tensor:
     if values.is_complex() and not dtype.is_complex:
         return call_in(dtype, function, values.real) + 1j * call_in(dtype, function, values.imag)
     result = function(values.to(dtype))
-    return result.to(values.dtype.to_complex() if result.is_complex() else values.dtype.to_real())
+    return result.to(complex_dtype(values) if result.is_complex() else values.real.dtype)
 
 
 class Converted(LinearOperator):

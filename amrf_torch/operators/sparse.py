@@ -9,8 +9,14 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from amrf_torch._tensors import autocast_off, cast, has_values
-from amrf_torch.operators.base import LinearOperator, apply_to_parts, matched, with_gradient
+from amrf_torch._tensors import autocast_off, cast
+from amrf_torch.operators.base import (
+    LinearOperator,
+    apply_to_parts,
+    complex_dtype,
+    matched,
+    with_gradient,
+)
 
 
 class _Rows(nn.Module):
@@ -46,10 +52,10 @@ class _Rows(nn.Module):
     def forward(self, vectors: Tensor) -> Tensor:
         """Multiply each row of `(batch, columns)` by the matrix."""
         if self.values.is_complex():
-            vectors = vectors.to(vectors.dtype.to_complex())
+            vectors = vectors.to(complex_dtype(vectors))
         elif vectors.is_complex():
             return apply_to_parts(self.forward, vectors)
-        if not has_values(vectors):
+        if vectors.is_meta:
             return vectors.new_empty(len(vectors), self.size[0])
         with autocast_off(vectors.device):  # there is no sparse product in half precision
             return (self._matrix(vectors) @ vectors.T.contiguous()).T.contiguous()

@@ -203,6 +203,13 @@ def test_a_copy_follows_the_precision_and_device_of_its_input(case):
     assert (there.device.type, there.real.dtype, there.shape) == ("meta", torch.float32, x.shape)
 
 
+def test_a_sparse_product_serves_the_transforms_of_torch_func():
+    operator, dense = radon_case()
+    x = randn(6, 7, dtype=DOUBLE)
+    for jacobian in (torch.func.jacrev, torch.func.jacfwd):
+        torch.testing.assert_close(jacobian(operator)(x).flatten(1), dense)
+
+
 def test_a_sparse_product_keeps_its_precision_under_autocast():
     operator, x = Radon((6, 6), 4), randn(6, 6)
     with torch.autocast("cpu", torch.bfloat16):
