@@ -10,4 +10,5 @@ def _build(steps: int, *, coupling: bool, learned: bool) -> Stage:
     return Stage(SupportSearch(steps, coupling=coupling), prune=False, coupling=coupling)
 
 
-SEARCH = Method(_build, stages=12, steps=400, tolerance=0.1)
+# The tolerance is a gain in log evidence.
+SEARCH = Method(_build, stages=12, steps=400, tolerance=1.0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import autocast_off, variance_floor
+from amrf_torch._tensors import autocast_off, select, variance_floor
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import Estimator, State
 from amrf_torch.estimators.search.dictionary import Dictionary, precise
@@ -20,6 +20,8 @@ from amrf_torch.mrf.pseudo_likelihood import tied_potentials
 
 # The share of y's energy that the search's own rounding may leave, in double precision.
 OWN_ROUNDING = 1e-24
+# A fit whose noise is within this factor of rounding cannot be bettered.
+EXACT = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +32,7 @@ class SearchState(State):
         y: of norm 1, `(batch, M)`.
         residual: what the best sparse support leaves of it.
         on: that support, `(batch, nodes)`.
-        evidence: its log p(y, S), `(batch,)`.
+        evidence: log p(y, S) of the estimate, which may have the full support, `(batch,)`.
         ended: whether the last walk ran out of moves before it ran out of steps.
         unseen: see `unseen_error`.
     """
@@ -130,14 +132,16 @@ class SupportSearch(Estimator):
             has_estimate=True,
             residual=found.residual,
             on=torch.zeros_like(state.on).scatter(1, pool.nodes, on),
-            evidence=found.evidence,
+            evidence=best.evidence,
             ended=ended,
             unseen=best.unseen.to(like.dtype),
         )
 
     def settled(self, before: SearchState, after: SearchState, tolerance: float) -> Tensor:
-        """Tell whether a finished walk raised the log evidence by less than the tolerance."""
-        return after.ended & (after.evidence <= before.evidence + tolerance)
+        """Tell whether a finished walk left only rounding, or gained less than the tolerance."""
+        rules = self._rules(after)
+        exact = after.noise * rules.rows <= EXACT * rules.floor
+        return after.ended & (exact | (after.evidence <= before.evidence + tolerance))
 
     def unseen_error(self, state: SearchState) -> Tensor:
         """Return the noise plus what the posterior's doubts, about the support too, add to it."""
@@ -161,11 +165,14 @@ class SupportSearch(Estimator):
         start = _guessed_support(state, rules.capacity) if guessed else state.on
         pool = gather_pool(state.dictionary, state.y, state.residual, start, state.potentials)
         start = start.gather(1, pool.nodes)
-        on, evidence, steps, ended = walk(pool, start, rules, self.steps)
-        if guessed:
-            fresh, rival, more, _ = walk(pool, torch.zeros_like(start), rules, self.steps)
-            on, steps = torch.where((rival > evidence)[:, None], fresh, on), steps + more
-        return pool, on, steps, ended
+        if not guessed:
+            on, _, steps, ended = walk(pool, start, rules, self.steps)
+            return pool, on, steps, ended
+        samples = torch.arange(len(start), device=start.device)
+        starts = torch.cat([start, torch.zeros_like(start)])
+        on, evidence, steps, ended = walk(select(pool, samples.repeat(2)), starts, rules, self.steps)
+        better = samples + len(start) * evidence.view(2, -1).argmax(0)
+        return pool, on[better], steps[better], ended[better]
 
 
 def _guessed_support(state: SearchState, most: int) -> Tensor:
