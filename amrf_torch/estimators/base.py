@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from amrf_torch.bases import Basis
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf import Potentials
+from amrf_torch.mrf.neighbourhood import neighbour_mean
 
 # The least and the greatest value of a signal: a number, one for each value, or None if open.
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
@@ -58,6 +59,15 @@ class State:
         low, high = (None if side is None else side / scale for side in self.bounds or (None, None))
         return low, high
 
+    def spread_variance(self) -> Tensor:
+        """Return the variance of each value of `signal` that the coefficients' variances imply."""
+        basis = self.basis
+        values = basis.delocalise(self.variance[:, :1])
+        if basis.is_local:  # each coefficient sits on one value, but covers those around it
+            values = values.unflatten(1, (-1, *basis.layout[1:]))
+            values = neighbour_mean(neighbour_mean(values, depth=basis.depth), depth=basis.depth)
+        return values.flatten(1)
+
 
 class Estimator(nn.Module):
     """Step 4 of Algorithm 2: estimates the signal under a given MRF.
@@ -100,13 +110,10 @@ class Estimator(nn.Module):
         """Return the squared error in predicting a measurement that the estimate did not see.
 
         It is `(batch,)`, includes that measurement's noise, and has the units of `state.noise`.
-        None leaves it to the model, which infers it from the residual and the support.
+        None leaves it to the model, which infers it from the residual and the estimate's sparsity.
         """
         return None
 
-    def signal_error(self, state: Any) -> Tensor | None:
-        """Return the expected squared error of each value of `state.signal`, in its units.
-
-        None leaves it to the model, which spreads `state.variance` over the signal.
-        """
-        return None
+    def signal_error(self, state: Any) -> Tensor:
+        """Return the expected squared error of each value of `state.signal`, in its units."""
+        return state.spread_variance()

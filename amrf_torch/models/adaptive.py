@@ -2,12 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
+from typing_extensions import Self
+
+from amrf_torch._tensors import Array
 from amrf_torch.bases.base import Basis
 from amrf_torch.bases.registry import BasisLike
 from amrf_torch.estimators.base import Estimator
+from amrf_torch.models.atoms import Atoms, AtomsBasis
 from amrf_torch.models.auto import solve_auto
 from amrf_torch.models.base import Model
+from amrf_torch.models.bounds import BoundsLike, check_bounds
 from amrf_torch.models.methods import Settings, find_method
 from amrf_torch.models.outcome import Outcome
 from amrf_torch.models.problem import Problem
@@ -19,7 +25,8 @@ class AdaptiveMRF(Model):
 
     Args:
         shape: of one signal: `(length,)`, `(height, width)` or `(channels, height, width)`.
-        basis: None for the signal's own values, "dct", an orthogonal PyWavelets name, or a `Basis`.
+        basis: None for the signal's own values, "dct", an orthogonal PyWavelets name, a `Basis`,
+            or an `(N, K)` array with an atom in each column.
         method: "auto" picks an estimator for each sample. "ep" is expectation propagation,
             "literal" the paper's equations as printed, and "paper" those with all repairs.
         stages: the most outer iterations. None takes the method's default, as do the next two.
@@ -29,6 +36,8 @@ class AdaptiveMRF(Model):
         complex_signal: recover a complex signal. Otherwise the signal is real, even where y
             and A are complex.
         repairs: for "literal" and "paper", the names of the repairs to make.
+        volume: three axes are a volume or a video, and not channels of an image.
+        bounds: `(low, high)` for the signal's values, with None for an open side.
 
     Example:
         >>> import torch
@@ -43,7 +52,7 @@ class AdaptiveMRF(Model):
     def __init__(
         self,
         shape: Sequence[int],
-        basis: BasisLike = None,
+        basis: BasisLike | Array = None,
         method: str = "auto",
         *,
         stages: int | None = None,
@@ -52,9 +61,22 @@ class AdaptiveMRF(Model):
         coupling: bool = True,
         complex_signal: bool = False,
         repairs: Sequence[str] | None = None,
+        volume: bool = False,
+        bounds: BoundsLike = None,
     ) -> None:
         recipe = find_method(method, repairs, stages=stages, steps=steps, tolerance=tolerance)
-        super().__init__(shape, basis, tolerance=recipe.tolerance, complex_signal=complex_signal)
+        atoms = None
+        if isinstance(basis, Array):
+            atoms = Atoms(basis, shape, complex_signal)
+            shape, volume = atoms.matrix.shape[1:], False  # the MRF runs along the atoms
+            basis = AtomsBasis(shape)
+        super().__init__(
+            shape, basis, tolerance=recipe.tolerance, complex_signal=complex_signal, volume=volume
+        )
+        if atoms is not None:
+            self.atoms, self.shape = atoms, atoms.shape
+        check_bounds(bounds, complex_signal)
+        self.bounds = bounds
         self.method, self.stages = method, recipe.stages
         self.stage = recipe.build(recipe.steps, coupling=coupling, learned=False)
         self.settings = Settings(stages, steps, tolerance, coupling)
@@ -66,6 +88,11 @@ class AdaptiveMRF(Model):
         ):
             raise ValueError(f"Method {method!r} recovers real signals only. Use method='auto'.")
 
+    def resized(self, shape: Sequence[int]) -> Self:
+        if hasattr(self, "atoms") and tuple(shape) != self.shape:
+            raise ValueError(f"The atoms have shape {self.shape}, so cannot serve {tuple(shape)}.")
+        return super().resized(shape)
+
     def first_estimator(self) -> Estimator:
         return self.stage.estimator
 
@@ -73,7 +100,8 @@ class AdaptiveMRF(Model):
         return [self.stage] * self.stages
 
     def solve_problem(self, problem: Problem) -> Outcome:
-        return self.solve_in(problem, self.basis)
+        solve = partial(self.solve_in, basis=self.basis)
+        return self.atoms.solve(problem, solve) if hasattr(self, "atoms") else solve(problem)
 
     def solve_in(self, problem: Problem, basis: Basis) -> Outcome:
         """Solve with the model's method, in any basis of its shape."""

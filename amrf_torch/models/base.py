@@ -2,8 +2,9 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,17 +13,22 @@ from typing_extensions import Self
 from amrf_torch._tensors import Array, autocast_off, has_values
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record, make_basis
 from amrf_torch.estimators.base import Estimator, State
+from amrf_torch.models.bounds import BoundsLike, check_bounds
+from amrf_torch.models.channels import lack_shared_support
 from amrf_torch.models.inputs import Operator, check_inputs
-from amrf_torch.models.outcome import Outcome
+from amrf_torch.models.masking import measured_parts, take_mask
+from amrf_torch.models.outcome import Outcome, join_outcomes
 from amrf_torch.models.problem import Problem
-from amrf_torch.models.recovery import ConvergenceWarning, Recovery
+from amrf_torch.models.recovery import ConvergenceWarning, Recovery, ReliabilityWarning
 from amrf_torch.models.report import report
 from amrf_torch.models.solver import Solver
-from amrf_torch.models.verdict import judge
+from amrf_torch.models.verdict import explain, judge
 
 # The entries of a chunk's largest working tensor: on a CPU few enough to stay in cache,
 # on an accelerator enough to fill it.
 CPU_CHUNK, ACCELERATOR_CHUNK = 2**18, 2**24
+# `nn.Module` puts two frames between a call and `forward`.
+_CALLER_OF_MODULE = 4
 
 
 class Model(nn.Module):
@@ -30,7 +36,10 @@ class Model(nn.Module):
 
     Attributes:
         tolerance: a sample stops when a stage changes it by less. None runs every stage.
+        bounds: `(low, high)` for the signal's values, with None for an open side.
     """
+
+    bounds: BoundsLike = None
 
     def __init__(
         self,
@@ -39,9 +48,14 @@ class Model(nn.Module):
         *,
         tolerance: float | None,
         complex_signal: bool = False,
+        volume: bool = False,
     ) -> None:
         super().__init__()
-        self.basis = make_basis(basis, shape)
+        if hasattr(basis, "ndim"):
+            raise TypeError(
+                f"Only AdaptiveMRF takes atoms as its basis, not {type(self).__name__}."
+            )
+        self.basis = make_basis(basis, shape, volume=volume)
         self.shape = self.basis.shape
         self.tolerance, self.complex_signal = tolerance, complex_signal
 
@@ -74,9 +88,26 @@ class Model(nn.Module):
         other.shape = basis.shape
         return other
 
-    def forward(self, y: Array, A: Operator) -> Tensor:
-        """Return the signals `(..., *shape)` behind measurements `(..., M)`. See `solve`."""
-        return self.solve(y, A).signal
+    def forward(
+        self, y: Array, A: Operator, *, mask: Array | None = None, bounds: BoundsLike = None
+    ) -> Tensor:
+        """Return the signals `(..., *shape)` behind measurements `(..., M)`. See `solve`.
+
+        Gives one `ReliabilityWarning` if any is not reliable, except in a step of training.
+        """
+        # A subclass's own `solve` may not know these options.
+        options: dict[str, Any] = {"mask": mask, "bounds": bounds}
+        result = self.solve(y, A, **{k: v for k, v in options.items() if v is not None})
+        reliable = result.reliable
+        judged = reliable is not None and has_values(reliable) and not self._is_learning()
+        if judged and (count := int((~reliable).sum())):
+            message = explain(count, reliable.numel())
+            warnings.warn(message, ReliabilityWarning, stacklevel=_CALLER_OF_MODULE)
+        return result.signal
+
+    def _is_learning(self) -> bool:
+        tracked = self.training and torch.is_grad_enabled()
+        return tracked and any(parameter.requires_grad for parameter in self.parameters())
 
     def solve(
         self,
@@ -85,39 +116,65 @@ class Model(nn.Module):
         *,
         history: bool = False,
         progress: Callable[[int], object] | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        mask: Array | None = None,
+        bounds: BoundsLike = None,
         on_stage: Callable[[str, int, int], object] | None = None,
     ) -> Recovery:
         """Recover x from y = Ax + n, on the device and in the precision of y.
 
+        It does not warn of unreliable samples: read `Recovery.reliable`.
+
         Args:
-            y: `(..., M)`.
+            y: `(..., M)`. The masked entries of a NumPy masked array are missing.
             A: `(M, N)` acting on the row-major signal, one such matrix for each sample,
-                or a `LinearOperator`.
+                or an operator.
             history: also return each stage's estimate, graph and potentials.
             progress: called with the number of samples that have just been finished.
-            bounds: `(low, high)` for the signal's values, with None for an open side.
+            mask: True where y was measured, in a shape that broadcasts to that of y. The other
+                entries may hold anything.
+            bounds: `(low, high)` for the signal's values, in place of the model's own.
             on_stage: called after each stage with the estimator's name, the stage's number
                 from 1, and the most stages that it may run.
         """
+        limits = check_bounds(self.bounds if bounds is None else bounds, self.complex_signal)
+        y, measured = take_mask(y, mask)
         y, sensing, batch = check_inputs(y, A, self.shape, self.complex_signal)
         if len(y) == 0:
             source = sensing.source
             if isinstance(source, Tensor) and sensing.per_sample:
                 sensing = replace(sensing, source=source.new_ones(source.shape[1:]))
-            y = y.new_zeros(1, y.shape[1])  # solved only to learn the shapes of the empty result
+            # Solved only to learn the shapes of the empty result.
+            y, measured = y.new_zeros(1, y.shape[1]), None
         chunk = CPU_CHUNK if y.device.type == "cpu" else ACCELERATOR_CHUNK
-        problem = Problem(y, sensing, history, progress, bounds, on_stage, chunk)
-        outcome = self.solve_problem(problem)
-        if has_values(y) and (count := int(outcome.diverged.sum())):
+        problem = Problem(y, sensing, history, progress, limits, on_stage, chunk)
+        parts: Iterable[Problem] = [problem]
+        if measured is not None:
+            parts = measured_parts(problem, measured.expand(*batch, -1).reshape(len(y), -1))
+        outcomes, verdicts = [], []
+        for part in parts:
+            outcomes.append(self.solve_problem(part))
+            with autocast_off(y.device):
+                verdicts.append(judge(outcomes[-1], part))
+        outcome = join_outcomes(outcomes)
+        if has_values(y):
+            self._warn(outcome)
+        return report(outcome, torch.cat(verdicts), sensing, batch, self.shape, self.basis.shape)
+
+    def _warn(self, outcome: Outcome) -> None:
+        """Warn of what no field of the result shows."""
+        if count := int(outcome.diverged.sum()):
             warnings.warn(
-                f"{count} of {len(y)} samples diverged. They hold their best finite estimate, with "
-                "converged=False. Check that A is the matrix that measured y.",
+                f"{count} of {len(outcome.diverged)} samples diverged. They hold their best finite "
+                "estimate, with converged=False. Check that A is the matrix that measured y.",
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        with autocast_off(y.device):
-            return report(outcome, judge(outcome, problem), sensing, batch, self.shape)
+        if lack_shared_support(outcome.coefficients, self.basis):
+            warnings.warn(
+                f"The first axis of shape {self.shape} is taken for channels with one support, "
+                "but they do not share one. For a volume or a video, pass volume=True.",
+                stacklevel=3,
+            )
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}"

@@ -59,7 +59,10 @@ def check_inputs(
         source = source.to(torch.promote_types(y.real.dtype, least))
         if source.ndim > 2:
             y, source, batch = _pair_with_matrices(y, source)
-    check_finite(y, "y")
+    try:
+        check_finite(y, "y")
+    except ValueError as error:
+        raise ValueError(f"{error} If they are missing, pass mask=~torch.isnan(y).") from None
     if isinstance(source, Tensor):
         is_complex = source.is_complex()
     else:

@@ -19,7 +19,9 @@ DIVERGENCE = 100.0
 class Estimate:
     """The part of a state that is reported, in the user's units. Signals are flat.
 
-    The last two fields are the estimator's own assessment, where it makes one.
+    Attributes:
+        unseen: the root of the estimator's `unseen_error`, if it gives one.
+        signal_variance: its `signal_error`. Both are filled in by `assessed`.
     """
 
     signal: Tensor
@@ -51,10 +53,9 @@ class Estimate:
         with autocast_off(state.signal.device):
             unseen, error = estimator.unseen_error(state), estimator.signal_error(state)
         if unseen is not None:
-            unseen = unseen.detach() * state.noise_unit * state.noise_unit
-        if error is not None:
-            scale = state.scale[:, None]
-            error = torch.where(sound[:, None], error * scale * scale, self.variance.mean(1, True))
+            unseen = (unseen.sqrt() * state.noise_unit).detach()
+        scale = state.scale[:, None]
+        error = torch.where(sound[:, None], error * scale * scale, self.variance.mean(1, True))
         return replace(self, unseen=unseen, signal_variance=error)
 
 

@@ -15,27 +15,28 @@ def report(
     sensing: Sensing,
     batch: tuple[int, ...],
     shape: tuple[int, ...],
+    coefficient_shape: tuple[int, ...],
 ) -> Recovery:
     """Give the results their batch dimensions, their shapes and their complex type."""
 
     def batched(values: Tensor) -> Tensor:
         return values[: math.prod(batch)].reshape((*batch, *values.shape[1:]))
 
-    def shaped(flat: Tensor) -> Tensor:
+    def shaped(flat: Tensor, shape: tuple[int, ...]) -> Tensor:
         return batched(flat.unflatten(1, shape))
 
-    def values(parts: Tensor) -> Tensor:
-        return shaped(from_parts(parts, sensing.complex_signal))
+    def values(parts: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return shaped(from_parts(parts, sensing.complex_signal), shape)
 
-    def variances(parts: Tensor) -> Tensor:
-        return shaped(parts.unflatten(1, (2, -1)).sum(1) if sensing.complex_signal else parts)
+    def variances(parts: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return shaped(parts.unflatten(1, (1 + sensing.complex_signal, -1)).sum(1), shape)
 
     def on_grid(nodes: Tensor) -> Tensor:
         return batched(nodes.squeeze(-2))  # a chain has one axis
 
     history = tuple(
         Snapshot(
-            values(stage.signal),
+            values(stage.signal, shape),
             on_grid(stage.field),
             on_grid(stage.coupling),
             on_grid(stage.graph),
@@ -44,15 +45,15 @@ def report(
         for stage in outcome.history
     )
     return Recovery(
-        signal=values(outcome.signal),
-        coefficients=values(outcome.coefficients),
-        support=shaped(outcome.support),
-        variance=variances(outcome.variance),
+        signal=values(outcome.signal, shape),
+        coefficients=values(outcome.coefficients, coefficient_shape),
+        support=shaped(outcome.support, coefficient_shape),
+        variance=variances(outcome.variance, coefficient_shape),
         noise_variance=batched(outcome.noise_variance * (1 + sensing.complex_measurements)),
         iterations=batched(outcome.iterations),
         converged=batched(outcome.converged),
         history=history or None,
         reliable=batched(reliable),
-        signal_variance=variances(outcome.signal_variance),
+        signal_variance=variances(outcome.signal_variance, shape),
         names=batched(outcome.names),
     )

@@ -10,12 +10,13 @@ from torch import Tensor
 from amrf_torch._tensors import autocast_off
 from amrf_torch.bases.base import Basis
 from amrf_torch.estimators.base import Estimator, State
+from amrf_torch.estimators.dense import normalise
 from amrf_torch.linear.sensing import from_parts, to_parts
 from amrf_torch.models.loop import Run, iterate
 from amrf_torch.models.names import basis_name, encode
 from amrf_torch.models.outcome import Outcome, join_outcomes
 from amrf_torch.models.problem import Problem
-from amrf_torch.models.uncertainty import spread_variance, unseen_share
+from amrf_torch.models.uncertainty import assess_fit, ratio
 
 
 @dataclass(frozen=True)
@@ -101,12 +102,17 @@ class Solver:
         signal = placed(estimate.signal)
         centred = signal if centre is None else signal - centre
         images = from_parts(centred, is_complex).unflatten(1, basis.shape)
+        coefficients = to_parts(basis.analyse(images).flatten(1), is_complex)
         signal_variance = estimate.signal_variance
-        if signal_variance is None:
-            signal_variance = spread_variance(estimate.variance, basis)
+        assert signal_variance is not None
+        if estimate.unseen is None:
+            unseen, error = assess_fit(problem.y, problem.sensing, signal, coefficients)
+            signal_variance = signal_variance + (error - signal_variance.mean(1)).relu()[:, None]
+        else:
+            unseen = ratio(estimate.unseen, normalise(problem.y.detach())[1]).square()
         return Outcome(
             signal=signal,
-            coefficients=to_parts(basis.analyse(images).flatten(1), is_complex),
+            coefficients=coefficients,
             support=estimate.support.repeat(1, basis.size // estimate.support.shape[1]),
             variance=estimate.variance,
             signal_variance=signal_variance,
@@ -114,7 +120,7 @@ class Solver:
             iterations=estimate.iterations,
             converged=run.converged,
             diverged=run.diverged,
-            unseen=torch.where(run.diverged, torch.inf, unseen_share(estimate, signal, problem)),
+            unseen=torch.where(run.diverged, torch.inf, unseen),
             names=encode((self.name, basis_name(basis)), signal),
             history=tuple(replace(stage, signal=placed(stage.signal)) for stage in run.history),
         )

@@ -1,0 +1,97 @@
+"""A dictionary as the basis: the coefficients are recovered through AD, and then synthesised."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from amrf_torch._tensors import Array, as_tensor, autocast_off, check_finite, check_shape
+from amrf_torch.bases.base import Basis
+from amrf_torch.linear.sensing import MAX_ENTRIES, MAX_ROWS, Sensing
+from amrf_torch.models.outcome import Outcome
+from amrf_torch.models.problem import Problem
+from amrf_torch.operators.base import FunctionOperator, LinearOperator
+
+
+class AtomsBasis(Basis):
+    """The identity on a dictionary's coefficients, along which the MRF is a chain."""
+
+
+class Atoms(nn.Module):
+    """The dictionary D, `(N, K)`, whose columns are row-major signals of one shape."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Array, shape: Sequence[int], complex_signal: bool) -> None:
+        super().__init__()
+        self.shape, matrix = check_shape(shape), as_tensor(matrix, "basis")
+        size = math.prod(self.shape)
+        if matrix.ndim != 2 or len(matrix) != size or matrix.numel() == 0:
+            hint = " Transpose it?" if matrix.shape[1:] == (size,) else ""
+            raise ValueError(
+                f"basis has shape {tuple(matrix.shape)}, expected ({size}, K): one atom of shape "
+                f"{self.shape} in each column.{hint}"
+            )
+        check_finite(matrix, "basis")
+        if not matrix.any():
+            raise ValueError("basis is all zeros, expected an atom in each column.")
+        if matrix.is_complex() and not complex_signal:
+            raise ValueError("The atoms are complex. Build the model with complex_signal=True.")
+        if isinstance(matrix, nn.Parameter):
+            self.matrix = matrix
+        else:
+            self.register_buffer("matrix", matrix)
+
+    def solve(self, problem: Problem, solve: Callable[[Problem], Outcome]) -> Outcome:
+        """Recover the K coefficients with `solve`, and return the signals that they make."""
+        if problem.bounds is not None:
+            raise ValueError(
+                "bounds cannot be kept with an array of atoms as the basis. To bound the "
+                "coefficients, pass A @ atoms as the matrix, with no basis."
+            )
+        y, sensing = problem.y, problem.sensing
+        atoms = self.matrix.to(
+            y.device, y.dtype.to_complex() if self.matrix.is_complex() else y.dtype
+        )
+        with autocast_off(y.device):
+            through = replace(sensing, source=_compose(sensing.source, atoms, sensing))
+        outcome = solve(replace(problem, sensing=through))
+        synthesis = Sensing(atoms, sensing.complex_signal, sensing.complex_signal)
+        # The errors of the coefficients are taken to be independent.
+        spread = replace(synthesis, source=atoms.abs().square())
+        with autocast_off(y.device):
+            return replace(
+                outcome,
+                signal=synthesis.forward(outcome.signal),
+                signal_variance=spread.forward(outcome.signal_variance),
+                history=tuple(
+                    replace(stage, signal=synthesis.forward(stage.signal))
+                    for stage in outcome.history
+                ),
+            )
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, count={self.matrix.shape[1]}"
+
+
+def _compose(
+    A: Tensor | LinearOperator, atoms: Tensor, sensing: Sensing
+) -> Tensor | LinearOperator:
+    """Return AD, as a matrix wherever that can be factored."""
+    if isinstance(A, Tensor):
+        dtype = torch.promote_types(A.dtype, atoms.dtype)
+        return A.to(dtype) @ atoms.to(dtype)
+    if sensing.complex_measurements:
+        atoms = atoms.to(atoms.dtype.to_complex())
+    rows, count = sensing.size[0], atoms.shape[1]
+    if rows <= MAX_ROWS and rows * count * (1 + sensing.complex_signal) <= MAX_ENTRIES:
+        matrix = A(atoms.T.unflatten(1, A.shape)).T
+        return matrix if sensing.complex_measurements else matrix.real
+    return FunctionOperator(
+        lambda coefficients: A((coefficients @ atoms.T).unflatten(1, A.shape)),
+        lambda y: A.adjoint(y).flatten(1).to(atoms.dtype) @ atoms.conj(),
+        (count,),
+        A.measurements,
+    )
