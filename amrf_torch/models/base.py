@@ -149,7 +149,8 @@ class Model(nn.Module):
         problem = Problem(y, sensing, history, progress, limits, on_stage, chunk)
         parts: Iterable[Problem] = [problem]
         if measured is not None:
-            parts = measured_parts(problem, measured.expand(*batch, -1).reshape(len(y), -1))
+            measured = measured.expand(*batch, -1) if sensing.per_sample else measured
+            parts = measured_parts(problem, measured.reshape(len(y), -1))
         outcomes, verdicts = [], []
         for part in parts:
             outcomes.append(self.solve_problem(part))

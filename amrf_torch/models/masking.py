@@ -28,12 +28,6 @@ def take_mask(y: Any, mask: Array | None) -> tuple[Any, Tensor | None]:
     if mask is not None:
         known.append(check_mask(mask, tuple(values.shape)))
     measured = torch.stack([part.to(values.device) for part in known]).all(0)
-    if len(empty := (~measured.any(-1)).nonzero()):
-        raise ValueError(
-            f"{len(empty)} sample(s) of y have no measurement left, the first at index "
-            f"{tuple(empty[0].tolist())}. mask= is True where y was measured, and the mask of a "
-            "NumPy masked array is True where it was not."
-        )
     if isinstance(y, Tensor):  # in its own dtype, since integers take the precision of A
         return y.masked_fill(~measured, 0), measured
     return np.where(measured.numpy(), y, y.dtype.type(0)), measured
@@ -41,6 +35,12 @@ def take_mask(y: Any, mask: Array | None) -> tuple[Any, Tensor | None]:
 
 def measured_parts(problem: Problem, measured: Tensor) -> Iterator[Problem]:
     """Yield a problem for each run of samples with the same mask, `(batch, M)`, in order."""
+    if len(empty := (~measured.any(1)).nonzero()):
+        raise ValueError(
+            f"{len(empty)} sample(s) of y have no measurement left, the first at flat index "
+            f"{int(empty[0])}. mask= is True where y was measured, and the mask of a NumPy masked "
+            "array is True where it was not."
+        )
     masks, counts = measured.unique_consecutive(return_counts=True, dim=0)
     begin = 0
     for mask, count in zip(masks, counts.tolist(), strict=True):
