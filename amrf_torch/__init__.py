@@ -1,6 +1,7 @@
 """Compressive-sensing recovery with an adaptive Markov random field on the support."""
 
 from amrf_torch._moved import keep_old_names
+from amrf_torch.linear.cache import clear as clear_cache
 from amrf_torch.models.adaptive import AdaptiveMRF
 from amrf_torch.models.fixed import FixedMRF
 from amrf_torch.models.recovery import ConvergenceWarning, Recovery, ReliabilityWarning, Snapshot
@@ -14,6 +15,7 @@ __all__ = [
     "ReliabilityWarning",
     "Snapshot",
     "UnrolledAdaptiveMRF",
+    "clear_cache",
 ]
 
 keep_old_names()

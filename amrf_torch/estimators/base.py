@@ -97,6 +97,9 @@ class Estimator(nn.Module):
         """Improve the estimate under `state.potentials`."""
         raise NotImplementedError
 
+    def compile(self, **options: Any) -> None:
+        """Compile what each step repeats, with these options of `torch.compile`, if that pays."""
+
     def sample_cost(self, rows: int, columns: int, basis: Basis) -> int:
         """Return the entries of one sample's largest working tensor, which sizes the chunks."""
         return rows * columns

@@ -88,6 +88,10 @@ class AdaptiveMRF(Model):
         ):
             raise ValueError(f"Method {method!r} recovers real signals only. Use method='auto'.")
 
+    @property
+    def is_fixed(self) -> bool:
+        return self.method != "auto" and super().is_fixed
+
     def resized(self, shape: Sequence[int]) -> Self:
         if hasattr(self, "atoms") and tuple(shape) != self.shape:
             raise ValueError(f"The atoms have shape {self.shape}, so cannot serve {tuple(shape)}.")

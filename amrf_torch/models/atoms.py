@@ -57,7 +57,7 @@ class Atoms(nn.Module):
         )
         with autocast_off(y.device):
             through = replace(sensing, source=_compose(sensing.source, atoms, sensing))
-        outcome = solve(replace(problem, sensing=through))
+        outcome = solve(replace(problem, sensing=through, prepared=None))
         synthesis = Sensing(atoms, sensing.complex_signal, sensing.complex_signal)
         # The errors of the coefficients are taken to be independent.
         spread = replace(synthesis, source=atoms.abs().square())

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,10 +18,12 @@ from amrf_torch.models.channels import lack_shared_support
 from amrf_torch.models.inputs import Operator, check_inputs
 from amrf_torch.models.masking import measured_parts, take_mask
 from amrf_torch.models.outcome import Outcome, join_outcomes
+from amrf_torch.models.prepared import Prepared
 from amrf_torch.models.problem import Problem
 from amrf_torch.models.recovery import ConvergenceWarning, Recovery, ReliabilityWarning
 from amrf_torch.models.report import report
 from amrf_torch.models.solver import Solver
+from amrf_torch.models.tracing import run
 from amrf_torch.models.verdict import explain, judge
 
 # The entries of a chunk's largest working tensor: on a CPU few enough to stay in cache,
@@ -139,6 +141,44 @@ class Model(nn.Module):
         limits = check_bounds(self.bounds if bounds is None else bounds, self.complex_signal)
         y, measured = take_mask(y, mask)
         y, sensing, batch = check_inputs(y, A, self.shape, self.complex_signal)
+        if measured is not None and len(y):
+            measured = measured.expand(*batch, -1) if sensing.per_sample else measured
+            measured = measured.reshape(len(y), -1)
+        problem = Problem(y, sensing, history, progress, limits, on_stage)
+        return self.solve_checked(problem, batch, measured=measured)
+
+    def prepare(self, y: Array, A: Operator) -> Prepared:
+        """Check and factor A once. Return a module that maps measurements like y to signals."""
+        y, sensing, _ = check_inputs(y, A, self.shape, self.complex_signal)
+        bounds = check_bounds(self.bounds, self.complex_signal)
+        return Prepared(self, Problem(y, sensing, bounds=bounds))
+
+    def compile(self, **options: Any) -> None:
+        """Compile the estimators' steps, in place. The options are those of `torch.compile`."""
+        for module in self.modules():
+            if isinstance(module, Estimator):
+                module.compile(**options)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether a call runs the same operations whatever y holds, so that it can be traced."""
+        return not self.tolerance
+
+    def solve_checked(
+        self,
+        problem: Problem,
+        batch: tuple[int, ...],
+        *,
+        measured: Tensor | None = None,
+        quiet: bool = False,
+    ) -> Recovery:
+        """Solve, judge and report a problem of these batch dimensions.
+
+        Args:
+            measured: which measurements each sample has, `(samples, M)`.
+            quiet: give no warning, for which the host would have to wait.
+        """
+        y, sensing = problem.y, problem.sensing
         if len(y) == 0:
             source = sensing.source
             if isinstance(source, Tensor) and sensing.per_sample:
@@ -146,18 +186,14 @@ class Model(nn.Module):
             # Solved only to learn the shapes of the empty result.
             y, measured = y.new_zeros(1, y.shape[1]), None
         chunk = CPU_CHUNK if y.device.type == "cpu" else ACCELERATOR_CHUNK
-        problem = Problem(y, sensing, history, progress, limits, on_stage, chunk)
-        parts: Iterable[Problem] = [problem]
-        if measured is not None:
-            measured = measured.expand(*batch, -1) if sensing.per_sample else measured
-            parts = measured_parts(problem, measured.reshape(len(y), -1))
+        problem = replace(problem, y=y, sensing=sensing, chunk=chunk)
         outcomes, verdicts = [], []
-        for part in parts:
-            outcomes.append(self.solve_problem(part))
+        for part in [problem] if measured is None else measured_parts(problem, measured):
+            outcomes.append(run(self.solve_problem, part, fixed=self.is_fixed))
             with autocast_off(y.device):
                 verdicts.append(judge(outcomes[-1], part))
         outcome = join_outcomes(outcomes)
-        if has_values(y):
+        if not quiet and has_values(outcome.diverged):
             self._warn(outcome)
         return report(outcome, torch.cat(verdicts), sensing, batch, self.shape, self.basis.shape)
 
@@ -168,13 +204,13 @@ class Model(nn.Module):
                 f"{count} of {len(outcome.diverged)} samples diverged. They hold their best finite "
                 "estimate, with converged=False. Check that A is the matrix that measured y.",
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         if lack_shared_support(outcome.coefficients, self.basis):
             warnings.warn(
                 f"The first axis of shape {self.shape} is taken for channels with one support, "
                 "but they do not share one. For a volume or a video, pass volume=True.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def extra_repr(self) -> str:

@@ -111,7 +111,7 @@ def iterate(
         current = Estimate.of(state)
         with torch.no_grad():
             total = state.signal.sum(1) + state.variance[:, 0].flatten(1).sum(1) + state.noise
-            sound = total.isfinite() & (state.misfit <= limit)
+            sound = (total.abs() < torch.inf) & (state.misfit <= limit)
             improved = sound & (state.misfit <= lowest)
             lowest = torch.where(improved, state.misfit, lowest)
             settled = (

@@ -53,7 +53,7 @@ def _keep_rows(problem: Problem, rows: Tensor) -> Problem:
     sensing, source = problem.sensing, problem.sensing.source
     y = problem.y.unflatten(1, (1 + sensing.complex_measurements, -1))[..., rows].flatten(1)
     kept = source[..., rows, :] if isinstance(source, Tensor) else _Rows(source, rows)
-    return replace(problem, y=y, sensing=replace(sensing, source=kept))
+    return replace(problem, y=y, sensing=replace(sensing, source=kept), prepared=None)
 
 
 class _Rows(LinearOperator):

@@ -33,11 +33,11 @@ class Prepared(nn.Module):
             )
         if isinstance(sensing.source, Tensor):  # a copy, so that it stays what was factored
             sensing = replace(sensing, source=sensing.source.detach().clone())
-        solver = model.solver()
-        with torch.no_grad(), autocast_off(y.device), full_precision():
-            work = solver.estimator.prepare(sensing, solver.basis, y)
-        self.model = model
-        prepared = solver.estimator, solver.basis, work
+        self.model, solver, prepared = model, model.solver(), None
+        if solver.basis.shape == model.shape:  # with atoms, the solver sees another matrix
+            with torch.no_grad(), autocast_off(y.device), full_precision():
+                work = solver.estimator.prepare(sensing, solver.basis, y)
+            prepared = solver.estimator, solver.basis, work
         self._problem = replace(
             problem, y=y.detach()[:0].clone(), sensing=sensing, prepared=prepared
         )

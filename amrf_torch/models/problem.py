@@ -21,6 +21,7 @@ class Problem:
         on_stage: called after each stage with the estimator's name, the stage's number from 1,
             and the most stages that it may run.
         chunk: the most entries of a working tensor. None solves all samples at once.
+        prepared: an estimator, a basis, and what its `prepare` returned for them and this A.
         guess: an earlier estimate's coefficients in the solver's basis, `(batch, columns)`,
             from which an estimator may start.
     """
@@ -32,6 +33,7 @@ class Problem:
     bounds: Bounds | None = None
     on_stage: Callable[[str, int, int], object] | None = None
     chunk: int | None = None
+    prepared: tuple[object, object, object] | None = None
     guess: Tensor | None = None
 
     def select(self, index: Tensor | slice) -> "Problem":

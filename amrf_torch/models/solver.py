@@ -10,13 +10,12 @@ from torch import Tensor
 from amrf_torch._tensors import autocast_off
 from amrf_torch.bases.base import Basis
 from amrf_torch.estimators.base import Estimator, State
-from amrf_torch.estimators.dense import normalise
 from amrf_torch.linear.sensing import from_parts, to_parts
 from amrf_torch.models.loop import Run, iterate
 from amrf_torch.models.names import basis_name, encode
 from amrf_torch.models.outcome import Outcome, join_outcomes
 from amrf_torch.models.problem import Problem
-from amrf_torch.models.uncertainty import assess_fit, ratio
+from amrf_torch.models.uncertainty import assess_fit, unseen_share
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Solver:
             )
         y, size, centre = problem.y, self._chunk_size(problem), self._centre(problem)
         on_stage = problem.on_stage and partial(problem.on_stage, self.name)
-        outcomes, prepared = [], None
+        outcomes, prepared = [], self._prepared(problem)
         for begin in range(0, len(y), size):
             part = problem.select(slice(begin, begin + size))
             with autocast_off(y.device):
@@ -64,6 +63,10 @@ class Solver:
             if problem.progress is not None:
                 problem.progress(len(part.y))
         return join_outcomes(outcomes)
+
+    def _prepared(self, problem: Problem) -> object:
+        estimator, basis, work = problem.prepared or (None, None, None)
+        return work if estimator is self.estimator and basis is self.basis else None
 
     def _chunk_size(self, problem: Problem) -> int:
         """Return the samples in a chunk, such that all chunks are about equal."""
@@ -109,7 +112,7 @@ class Solver:
             unseen, error = assess_fit(problem.y, problem.sensing, signal, coefficients)
             signal_variance = signal_variance + (error - signal_variance.mean(1)).relu()[:, None]
         else:
-            unseen = ratio(estimate.unseen, normalise(problem.y.detach())[1]).square()
+            unseen = unseen_share(estimate.unseen, problem.y)
         return Outcome(
             signal=signal,
             coefficients=coefficients,

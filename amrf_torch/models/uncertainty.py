@@ -1,13 +1,15 @@
-"""How far an estimate may be off, for estimators that do not say so themselves."""
+"""The energies that the verdict compares, and the error of an estimator that reports none."""
 
 import torch
 from torch import Tensor
 
-from amrf_torch.estimators.dense import normalise
+from amrf_torch._tensors import constant
 from amrf_torch.linear.sensing import Sensing
 
 # The share of the measurements that a fit is taken to use up, at most. At 1 nothing is left.
 MOST_FITTED = 0.9
+# A prime, and a step that scatters the squares modulo it: white noise with no generator.
+_MODULUS, _STEP = 65521, 40503
 
 
 def ratio(part: Tensor, whole: Tensor) -> Tensor:
@@ -15,10 +17,40 @@ def ratio(part: Tensor, whole: Tensor) -> Tensor:
     return part / whole.clamp_min(torch.finfo(whole.dtype).tiny)
 
 
-def contrast(y: Tensor, sensing: Sensing) -> Tensor:
-    """Return the mean square of what no constant signal explains of y, `(batch,)`."""
-    flat, _ = normalise(sensing.forward(y.new_ones(1, sensing.size[1])))
-    return (y - flat * (y * flat).mean(1, keepdim=True)).square().mean(1)
+def to_peak(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row over its largest magnitude, so that no square overflows, and that."""
+    peak = values.abs().amax(-1).clamp_min(torch.finfo(values.dtype).tiny)
+    return values / peak[..., None], peak
+
+
+@constant
+def _probes(columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a constant signal and a white one of mean 0, both of mean square 1."""
+    index = torch.arange(1, columns + 1, device=device)
+    white = (index * index % _MODULUS * _STEP % _MODULUS).to(dtype)
+    white = white - white.mean()
+    return torch.stack([torch.ones_like(white), ratio(white, white.square().mean().sqrt())])
+
+
+def survey(y: Tensor, sensing: Sensing) -> tuple[Tensor, Tensor]:
+    """Return y's contrast and A's gain, from one product.
+
+    The contrast is the mean square of what no constant signal explains of y. The gain is the root
+    mean square of the measurements of a white signal.
+    """
+    probes = _probes(sensing.size[1], y)
+    shown = sensing.forward(probes[:, None]) if sensing.per_sample else sensing.forward(probes)
+    shown, peaks = to_peak(shown.reshape(2, -1, y.shape[1]))
+    energies = shown.square().mean(2)
+    level = ratio((y * shown[0]).mean(1), energies[0])
+    return (y - level[:, None] * shown[0]).square().mean(1), peaks[1] * energies[1].sqrt()
+
+
+@torch.no_grad()
+def unseen_share(root: Tensor, y: Tensor) -> Tensor:
+    """Return `Outcome.unseen`, given the root of the squared error in the units of y."""
+    y, peak = to_peak(y)
+    return ratio((root / peak).square(), y.square().mean(1))
 
 
 @torch.no_grad()
@@ -32,11 +64,12 @@ def assess_fit(
     2. Choosing k of N columns explains more by chance: a factor of about (N/k)^(2k/M).
     3. What the unseen error holds beyond the noise is the signal's error.
     """
-    (rows, columns), (y, size) = sensing.size, normalise(y)
-    residual = (y - ratio(sensing.forward(signal), size[:, None])).square().mean(1)
-    count = columns * normalise(coefficients)[0].abs().mean(1).square()
+    (rows, columns), (y, peak), sizes = sensing.size, to_peak(y), to_peak(coefficients)[0].abs()
+    power = y.square().mean(1)
+    residual = (y - sensing.forward(signal) / peak[:, None]).square().mean(1)
+    count = ratio(sizes.sum(1).square(), sizes.square().sum(1)).clamp_min(1)
     free = 1 - (count / rows).clamp_max(MOST_FITTED)
-    chance = 2 * torch.xlogy(count, columns / count.clamp_min(1)) / rows
-    unseen = (residual.log() - 2 * free.log() + chance).exp().minimum(residual.clamp_min(1))
-    share = ratio((unseen - residual / free).clamp_min(0), contrast(y, sensing)).clamp_max(1)
-    return unseen, share * signal.var(1, correction=0)
+    chance = 2 * count * (columns / count).log() / rows
+    unseen = (residual.log() - 2 * free.log() + chance).exp().minimum(residual.maximum(power))
+    share = ratio((unseen - residual / free).relu(), survey(y, sensing)[0]).clamp_max(1)
+    return ratio(unseen, power), share * signal.var(1, correction=0)

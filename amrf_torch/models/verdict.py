@@ -1,65 +1,61 @@
 """Whether an estimate can be trusted: is its error nearer a tenth of the signal's energy, or half?
 
-Neither witness can see a part of the signal that A never measures.
+There are two witnesses, and neither sees a part of the signal that A never measures.
 """
 
 import torch
 from torch import Tensor
 
-from amrf_torch.estimators.dense import normalise
 from amrf_torch.models.outcome import Outcome
 from amrf_torch.models.problem import Problem
-from amrf_torch.models.uncertainty import contrast, ratio
+from amrf_torch.models.uncertainty import ratio, survey, to_peak
 
-# The most that either witness may report. Estimators lean to confidence where they fail, so it is
-# near the tenth.
-LIMIT = 0.15
+# The most of y, and of the signal, that an estimate may fail to predict. A wrong matrix looks like
+# noise, so this is also the most noise: an SNR of about 4 dB.
+UNEXPLAINED = 0.3
+# An estimate that misses this much of y's contrast is little more than the mean. That passes only
+# for a signal so flat that what is missed is below the second share of its energy.
+USELESS, FLAT = 0.85, 0.05
+# The largest expected error, as a share of the signal's energy. Estimators lean to confidence
+# where they fail, so it is near the tenth.
+UNCERTAIN = 0.15
 # Measurements pin down at most about this many coefficients each, even with the MRF's help.
 PINNED = 0.75
-# A prime, and a step that scatters the squares modulo it, for a white probe with no generator.
-_MODULUS, _STEP = 65521, 40503
 
 
 @torch.no_grad()
 def judge(outcome: Outcome, problem: Problem) -> Tensor:
     """Tell for each sample whether its estimate is reliable."""
-    signal, size = normalise(outcome.signal)
-    unexplained = _unexplained(outcome.unseen, size, problem)
+    (y, y_peak), (signal, peak) = to_peak(problem.y), to_peak(outcome.signal)
     energy = signal.square().mean(1)
-    variance = outcome.signal_variance.mean(1) / (size + (size == 0)) / (size + (size == 0))
-    uncertain = ratio(variance, variance + energy) + _unpinned(outcome.coefficients, problem)
-    return (unexplained <= LIMIT) & (uncertain <= LIMIT) & ~outcome.diverged
+
+    # 1. It predicts measurements that it did not see. The miss is weighed against y's contrast,
+    # since the mean can be right in a useless estimate, and against the signal that A would need
+    # to make it, since a flat picture has little contrast but the noise.
+    contrast, gain = survey(y, problem.sensing)
+    unseen = outcome.unseen * y.square().mean(1)
+    of_contrast = ratio(unseen, contrast)
+    of_signal = ratio(unseen, unseen + energy * (gain * peak / y_peak).square())
+    unexplained = of_contrast.minimum(of_signal) > UNEXPLAINED
+    useless = (of_contrast > USELESS) & (of_signal > FLAT)
+
+    # 2. Its posterior is narrow. A good fit proves nothing where many signals fit.
+    variance = outcome.signal_variance.mean(1) / peak / peak
+    error = ratio(variance, variance + energy) + _unpinned(outcome.coefficients, y.shape[1])
+    return (error <= UNCERTAIN) & unseen.isfinite() & ~(unexplained | useless)
 
 
-def _unexplained(unseen: Tensor, signal_size: Tensor, problem: Problem) -> Tensor:
-    """The first witness: the estimate does not predict unseen measurements, and that matters.
-
-    A wrong matrix looks like noise, and a sparse signal survives much noise. So the share of y's
-    contrast that is missed enters squared, and counts only as it nears the whole. The mean is left
-    out of it, since that can be right in a useless estimate. The other factor is the share of the
-    signal's energy that would account for the miss, which spares a flat picture under noise.
-    """
-    (y, size), sensing = normalise(problem.y), problem.sensing
-    missed = ratio(unseen, contrast(y, sensing)).clamp_max(1)
-    index = torch.arange(1, sensing.size[1] + 1, device=y.device)
-    probe = (index * index % _MODULUS * _STEP % _MODULUS).to(y.dtype)[None]
-    _, gain = normalise(sensing.forward(normalise(probe - probe.mean())[0]))
-    energy = ratio(signal_size * gain, size).square()
-    return missed.square() * ratio(unseen, unseen + energy)
-
-
-def _unpinned(coefficients: Tensor, problem: Problem) -> Tensor:
+def _unpinned(coefficients: Tensor, rows: int) -> Tensor | float:
     """Return the share of the energy in more coefficients than the measurements can pin down.
 
-    It adds to the second witness, the posterior variance, which an estimate that merely
-    interpolates y reports as 0.
+    An estimate that merely interpolates y has much of it, and may report no variance.
     """
-    rows, columns = problem.sensing.size[0], coefficients.shape[1]
-    if rows >= columns:
-        return coefficients.new_zeros(())
-    energy = normalise(coefficients)[0].square()
-    pinned = energy.topk(max(1, int(PINNED * rows)), sorted=False).values
-    return (energy.sum(1) - pinned.sum(1)) * (1 - rows / columns) / columns
+    unmeasured = 1 - rows / coefficients.shape[1]
+    if unmeasured <= 0:
+        return 0.0
+    energy = to_peak(coefficients)[0].square()
+    total, pinned = energy.sum(1), energy.topk(max(1, int(PINNED * rows)), sorted=False).values
+    return unmeasured * ratio(total - pinned.sum(1), total)
 
 
 def explain(count: int, total: int) -> str:
@@ -69,5 +65,6 @@ def explain(count: int, total: int) -> str:
         "predict measurements that it did not see, or is too uncertain. Likely causes: A is not "
         "the matrix that measured y; too few rows, or too much noise; a basis in which the signal "
         "is not sparse (try basis='auto'); MATLAB's column-major order; a complex signal taken as "
-        "real (complex_signal=True). The `reliable` field of solve() tells which samples."
+        "real (complex_signal=True); a volume taken for channels (volume=True). The `reliable` "
+        "field of solve() tells which samples."
     )
