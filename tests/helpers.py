@@ -1,8 +1,11 @@
 """Problems and checks that several test files share."""
 
+import pytest
 import torch
 
 from amrf_torch.data import load_images, measure
+
+no_false_alarm = pytest.mark.filterwarnings("error::amrf_torch.ReliabilityWarning")
 
 
 def generator(seed=0):
