@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch._subclasses import FakeTensor
+from torch.autograd import forward_ad
 from torch.utils.weak import WeakIdKeyDictionary
 
 Array = Tensor | np.ndarray
@@ -57,6 +58,18 @@ def is_mapped(tensor: Tensor) -> bool:
             return True
         tensor = _functorch.get_unwrapped(tensor)
     return False
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Tell whether tensors are mere numbers on the CPU: no gradient, transform or mode follows.
+
+    Only then may another library compute with them.
+    """
+    if is_traced(tensors[0]) or torch._C._are_functorch_transforms_active():
+        return False
+    if torch._C._len_torch_dispatch_stack() or forward_ad._current_level >= 0:
+        return False
+    return all(type(t) is Tensor and t.is_cpu and not t.requires_grad for t in tensors)
 
 
 def may_hold(condition: Tensor) -> bool:
@@ -205,16 +218,20 @@ def variance_floor(like: Tensor) -> float:
 
 def autocast_off(device: torch.device) -> AbstractContextManager[Any]:
     """Return a context in which operations keep the precision of their inputs."""
-    if torch.amp.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    if autocast_dtype(device) is None:
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
-def autocast_as_now(device: torch.device) -> AbstractContextManager[Any]:
-    """Return a context that brings back the present autocast setting inside `autocast_off`."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, torch.get_autocast_dtype(device.type))
-    return nullcontext()
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """Return the type that autocast now lowers to, if it is on."""
+    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if on else None
+
+
+def autocast_to(device: torch.device, dtype: torch.dtype | None) -> AbstractContextManager[Any]:
+    """Return a context that brings back an `autocast_dtype` inside `autocast_off`."""
+    return nullcontext() if dtype is None else torch.autocast(device.type, dtype)
 
 
 def select(batch: T, index: Tensor) -> T:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from amrf_torch.linear.cache import cached
 from amrf_torch.linear.columns import column_scales
+from amrf_torch.linear.products import times
 from amrf_torch.linear.sensing import check_dense_size
 
 # Squared singular values below this fraction of the largest are rounding errors in float32.
@@ -25,6 +26,7 @@ class System:
         gains: the eigenvalues s² of AAᵀ, or quadrature nodes for them, `(..., J)`.
         weights: how many eigenvalues each gain stands for.
         null_share: the share of the signal's directions that A does not see.
+        traces: `(..., J, 3)`, what each gain adds to the traces of `invert`.
         scales: what each column was divided by, `(..., 1, columns)`, or None.
         per_sample: whether the tensors above lead with the batch.
     """
@@ -41,7 +43,7 @@ class System:
         self.gains = gains * live / self.unit.square()
         self.null_share = (columns - self.rank).clamp_min(0) / columns
         terms = [weights * self.gains / columns, self.live_weights / columns, weights]
-        self._traces = torch.cat(terms, -2).mT.contiguous()
+        self.traces = torch.cat(terms, -2).mT.contiguous()
 
     def rotate(self, y: Tensor) -> Tensor:
         """Express flat measurements in the coordinates that `project` returns."""
@@ -73,7 +75,7 @@ class System:
         They are tr(AᵀC⁻¹A) / N, tr(C⁻¹) / N over the range of A, and tr(C⁻¹).
         """
         inverse = torch.addcmul(noise, variance, self.gains).reciprocal_()
-        return self._solve_given(residual, variance, noise, inverse), inverse @ self._traces
+        return self._solve_given(residual, variance, noise, inverse), inverse @ self.traces
 
     def _solve_given(
         self, residual: Tensor, variance: Tensor, noise: Tensor, inverse: Tensor
@@ -121,10 +123,10 @@ class DenseSystem(System):
         return super().rotate(y) @ self.rotation.mT
 
     def project(self, signal: Tensor) -> Tensor:
-        return signal @ self._columns
+        return times(signal, self._columns)
 
     def lift(self, values: Tensor) -> Tensor:
-        return values @ self.rows
+        return times(values, self.rows)
 
     def solve(self, residual: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         inverse = torch.addcmul(noise, variance, self.gains).reciprocal_()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
-from amrf_torch._tensors import constant, is_compiling
+from amrf_torch._tensors import constant, is_compiling, number
 
 _CHAIN = ((0, -1), (0, 1))
 _GRID = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
@@ -71,8 +71,9 @@ def _ring(dtype: torch.dtype, device: torch.device) -> Tensor:
 @constant
 def _sides(height: int, width: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     """Return 1 for the nodes of a flat grid that have a neighbour on the left, and on the right."""
-    column = torch.arange(height * width, device=device) % width
-    return (column > 0).to(dtype), (column < width - 1).to(dtype)
+    inside = torch.ones(height, width - 1, dtype=dtype, device=device)
+    border = inside.new_zeros(height, 1)
+    return torch.cat([border, inside], 1).flatten(), torch.cat([inside, border], 1).flatten()
 
 
 def _plane_sum(nodes: Tensor) -> Tensor:
@@ -85,7 +86,8 @@ def _plane_sum(nodes: Tensor) -> Tensor:
     size = height * width
     if not is_compiling() and nodes.is_cpu and nodes.numel() == size <= _SMALL:
         return conv2d(nodes.reshape(1, 1, height, width), _ring(nodes), padding=1).view(shape)
-    padded = pad(nodes.flatten(-2), (width + 1, width + 1))
+    rim = number(0.0, nodes).expand(*shape[:-2], width + 1)
+    padded = torch.cat([rim, nodes.flatten(-2), rim], -1)  # several times as fast as `pad`
     vertical = padded[..., : size + 2] + padded[..., 2 * width :]
     columns = vertical + padded[..., width:-width]
     left, right = _sides(height, width, nodes)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from amrf_torch._tensors import autocast_off, cast, has_values, per_sample
 from amrf_torch.bases import Basis
-from amrf_torch.estimators.closed_form import equations
+from amrf_torch.estimators.closed_form import assessment, equations
 from amrf_torch.estimators.closed_form.controls import Controls, Corrections
 from amrf_torch.estimators.closed_form.repairs import Repairs
 from amrf_torch.estimators.dense import DenseEstimator, DenseState, Dictionary
@@ -108,6 +108,12 @@ class ClosedForm(DenseEstimator):
         if self.repairs.warm_start:
             return super().sample_cost(rows, columns, basis)
         return rows * max(rows, columns)
+
+    def unseen_error(self, state: ClosedFormState) -> Tensor:
+        return assessment.unseen_error(state.posterior)
+
+    def signal_error(self, state: ClosedFormState) -> Tensor:
+        return state.spread_variance() * assessment.inflation(state.posterior)
 
     def _initial(self, state: DenseState) -> ClosedFormState:
         """The initialisation of Algorithm 1. All samples share it, and so one factor."""

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from amrf_torch.estimators.ep.denoiser import Belief, Denoiser
-from amrf_torch.estimators.ep.link import Link, Message
-from amrf_torch.estimators.ep.step import take_step
+from amrf_torch._tensors import select
+from amrf_torch.estimators.ep.state import EPState
+from amrf_torch.estimators.ep.step import Progress, Wrap, take_step, take_steps
 
 
-class CompiledStep:
-    """`take_step` under `torch.compile(**options)`.
+class CompiledSteps:
+    """`take_steps`, with the step under `torch.compile(**options)`.
 
     The compiler makes a new graph for each layout of its inputs, so they are brought to one.
     It would also make one for the last sample of a batch, which instead runs beside its copy.
@@ -23,29 +24,26 @@ class CompiledStep:
         self._options, self._step = options, torch.compile(take_step, **options)
         self._has_batches = False
 
-    def __call__(self, link: Link, denoiser: Denoiser, message: Message, belief: Belief) -> Any:
-        batch = len(message.mean)
-        self._has_batches |= batch > 1
-        doubled = batch == 1 and self._has_batches
+    def __call__(self, state: EPState, steps: int, wrap: Wrap | None) -> Progress:
+        batch = len(state.signal)
+        if batch == 1 and self._has_batches and wrap is None:
+            twice = select(state, torch.zeros_like(state.iterations).repeat(2))
+            return _map(lambda tensor: tensor[:1], self(twice, steps, wrap))
+        if not state.has_estimate:  # its tensors are expanded, and stand for each other
+            state = _map(lambda tensor: tensor.clone(memory_format=torch.contiguous_format), state)
+        if batch == 1 or (self._has_batches and wrap is None):
+            return take_steps(state, steps, wrap, self._step)
 
-        def uniform(tensor: Tensor) -> Tensor:
-            if tensor.ndim < 2 or len(tensor) != batch or tensor is link.known:
-                return tensor
-            # A view of its own has the usual strides, and is not taken for another input.
-            tensor = torch.cat([tensor, tensor]) if doubled else tensor
-            tensor = tensor.contiguous().view(-1).view(tensor.shape)
-            torch._dynamo.maybe_mark_dynamic(tensor, 0)
+        def mark(tensor: Tensor) -> Tensor:
+            if tensor.ndim > 1 and len(tensor) == batch:
+                torch._dynamo.maybe_mark_dynamic(tensor, 0)
             return tensor
 
-        result = self._step(*_map(uniform, (link, denoiser, message, belief)))
-        return _map(lambda tensor: tensor[:1], result) if doubled else result
+        self._has_batches = True
+        return take_steps(state, steps, wrap, lambda *inputs: self._step(*_map(mark, inputs)))
 
     def __reduce__(self) -> tuple:
-        return _rebuild, (self._options,)
-
-
-def _rebuild(options: dict[str, Any]) -> CompiledStep:
-    return CompiledStep(**options)
+        return partial(CompiledSteps, **self._options), ()
 
 
 def _map(function: Callable[[Tensor], Tensor], value: Any) -> Any:

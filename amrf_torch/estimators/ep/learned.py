@@ -1,15 +1,20 @@
 """The halves of a step, wrapped in what an unrolled model has learned."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from amrf_torch.estimators.ep.denoiser import Denoiser, Noisy
+from amrf_torch._tensors import autocast_to
+from amrf_torch.estimators.ep.denoiser import Denoiser, Estimate, Noisy
 from amrf_torch.estimators.ep.link import DAMPING, Link, Message
 from amrf_torch.estimators.ep.measurement import Observation
-from amrf_torch.estimators.ep.tuning import Gains, StepTuning
+from amrf_torch.estimators.ep.state import EPState
+from amrf_torch.estimators.ep.tuning import Gains, StepTuning, Tuning
 from amrf_torch.priors.mixture import Mixture, Posterior
 from amrf_torch.priors.refine import Network, refine_estimate, refine_prior
+from amrf_torch.priors.refiner import FEATURES, Refiner
 
 
 @dataclass(frozen=True)
@@ -105,3 +110,43 @@ class EstimateRefiner(TunedDenoiser):
             noisy.variance.flatten(1).expand_as(signal),
         )
         return signal, variance * self.basis.localise(stretch.exp()), memory
+
+
+def wrap_halves(
+    tuning: Tuning,
+    refiner: Refiner | None,
+    precision: torch.dtype | None,
+    state: EPState,
+    number: int,
+    link: Link,
+    denoiser: Denoiser,
+    last: Estimate | EPState,
+) -> tuple[Link, Denoiser]:
+    """Wrap a step of the stage that began at `state` in its tuning, and in the network if any."""
+    own, first = tuning(number, state.signal), number == 0 and not state.has_estimate
+    link = TunedLink.around(link, own.gains, state.restraint, first)
+    if refiner is None:
+        return link, TunedDenoiser.around(denoiser, own)
+    network = _Network(refiner, precision, own.network_gains)
+    if state.basis.is_identity:
+        return link, PriorRefiner.around(denoiser, own, network, last.coefficients, last.memory)
+    previous = None if first else last.signal
+    return link, EstimateRefiner.around(denoiser, own, network, previous, last.memory)
+
+
+@dataclass(frozen=True)
+class _Network:
+    """The refiner with one step's gains. It is the only part that mixed precision may reach."""
+
+    refiner: Refiner
+    precision: torch.dtype | None
+    gains: Tensor
+
+    def __call__(
+        self, features: Sequence[Tensor], memory: Tensor | None
+    ) -> tuple[list[Tensor], Tensor]:
+        before, after = self.gains[:FEATURES], self.gains[FEATURES:]
+        scaled = [feature * gain for feature, gain in zip(features, before, strict=True)]
+        with autocast_to(self.gains.device, self.precision):
+            outputs, memory = self.refiner(scaled, memory)
+        return [image * gain for image, gain in zip(outputs, after, strict=True)], memory

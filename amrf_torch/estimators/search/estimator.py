@@ -170,7 +170,9 @@ class SupportSearch(Estimator):
             return pool, on, steps, ended
         samples = torch.arange(len(start), device=start.device)
         starts = torch.cat([start, torch.zeros_like(start)])
-        on, evidence, steps, ended = walk(select(pool, samples.repeat(2)), starts, rules, self.steps)
+        on, evidence, steps, ended = walk(
+            select(pool, samples.repeat(2)), starts, rules, self.steps
+        )
         better = samples + len(start) * evidence.view(2, -1).argmax(0)
         return pool, on[better], steps[better], ended[better]
 
