@@ -19,16 +19,25 @@ _is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 
 def times(values: Tensor, matrix: Tensor) -> Tensor:
     """Return `values @ matrix`."""
-    if _HAS_ONEDNN and matrix.ndim == 2 and matrix.dtype == torch.float32 and _pays(values, matrix):
-        return torch.ops.mkldnn._linear_pointwise(values, matrix.T, None, "none", [], "")
-    return values @ matrix
+    if not (_HAS_ONEDNN and matrix.ndim == 2 and matrix.dtype == torch.float32 and matrix.is_cpu):
+        return values @ matrix
+    if not torch.compiler.is_dynamo_compiling():
+        return _times(values, matrix) if is_plain(values, matrix) else values @ matrix
+    followed = values.requires_grad or matrix.requires_grad
+    if followed or _is_exporting() or torch._C._are_functorch_transforms_active():
+        return values @ matrix
+    return torch.ops.amrf_torch.times(values, matrix)
 
 
-def _pays(values: Tensor, matrix: Tensor) -> bool:
-    if torch.compiler.is_dynamo_compiling():  # one graph serves every batch size
-        plain = values.is_cpu and not (values.requires_grad or matrix.requires_grad)
-        return plain and not _is_exporting() and not torch._C._are_functorch_transforms_active()
-    if not is_plain(values, matrix):
-        return False
+def _times(values: Tensor, matrix: Tensor) -> Tensor:
     rows = values.numel() // values.shape[-1]
-    return rows >= LEAST_ROWS and rows * matrix.numel() >= LEAST_WORK and mkldnn.enabled
+    if rows >= LEAST_ROWS and rows * matrix.numel() >= LEAST_WORK and mkldnn.enabled:
+        return torch.ops.mkldnn._linear_pointwise(values, matrix.T, None, "none", [], "")
+    return (values @ matrix).contiguous()
+
+
+# As an operator of its own, the compiler calls it as it is.
+_library = torch.library.Library("amrf_torch", "FRAGMENT")
+_library.define("times(Tensor values, Tensor matrix) -> Tensor")
+_library.impl("times", _times, "CPU")
+_library.impl("times", lambda x, matrix: x.new_empty(*x.shape[:-1], matrix.shape[1]), "Meta")

@@ -1,7 +1,7 @@
 """One compiled step, which serves every step of every stage at any batch size."""
 
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import is_dataclass
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from amrf_torch._tensors import select
+from amrf_torch.estimators.ep.denoiser import Belief, Denoiser
+from amrf_torch.estimators.ep.link import Link, Message
 from amrf_torch.estimators.ep.state import EPState
 from amrf_torch.estimators.ep.step import Progress, Wrap, take_step, take_steps
 
@@ -29,18 +31,23 @@ class CompiledSteps:
         if batch == 1 and self._has_batches and wrap is None:
             twice = select(state, torch.zeros_like(state.iterations).repeat(2))
             return _map(lambda tensor: tensor[:1], self(twice, steps, wrap))
-        if not state.has_estimate:  # its tensors are expanded, and stand for each other
-            state = _map(lambda tensor: tensor.clone(memory_format=torch.contiguous_format), state)
-        if batch == 1 or (self._has_batches and wrap is None):
-            return take_steps(state, steps, wrap, self._step)
+        self._has_batches |= batch > 1
+        halves: list[Any] = [None, None]
 
-        def mark(tensor: Tensor) -> Tensor:
-            if tensor.ndim > 1 and len(tensor) == batch:
-                torch._dynamo.maybe_mark_dynamic(tensor, 0)
+        def uniform(tensor: Tensor) -> Tensor:
+            if tensor.ndim < 2 or tensor.shape[0] != batch:
+                return tensor
+            # A view of its own has the usual strides, and is not taken for another input.
+            tensor = tensor.contiguous().view(-1).view(tensor.shape)
+            torch._dynamo.maybe_mark_dynamic(tensor, 0)
             return tensor
 
-        self._has_batches = True
-        return take_steps(state, steps, wrap, lambda *inputs: self._step(*_map(mark, inputs)))
+        def step(link: Link, denoiser: Denoiser, message: Message, belief: Belief) -> Any:
+            if link is not halves[0]:  # plain steps share theirs
+                halves[:] = link, _map(uniform, (link, denoiser))
+            return self._step(*halves[1], *_map(uniform, (message, belief)))
+
+        return take_steps(state, steps, wrap, step)
 
     def __reduce__(self) -> tuple:
         return partial(CompiledSteps, **self._options), ()
@@ -54,7 +61,5 @@ def _map(function: Callable[[Tensor], Tensor], value: Any) -> Any:
         items = [_map(function, item) for item in value]
         return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
     if is_dataclass(value) and not isinstance(value, type):
-        return replace(
-            value, **{f.name: _map(function, getattr(value, f.name)) for f in fields(value)}
-        )
+        return type(value)(**{name: _map(function, item) for name, item in vars(value).items()})
     return value
