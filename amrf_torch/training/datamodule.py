@@ -30,6 +30,8 @@ class RecoveryDataModule(LightningDataModule):
             keep their values and channels, but for bytes, which are scaled to [0, 1].
         size: train on random square crops of this side. By default, on whole images.
         colour: keep three channels.
+        axes: the order of an array file's axes, such as "HWN". By default its shape tells.
+        pixel_range: the values of black and white in your files, such as (0, 4095).
         matrix: your own `LinearOperator`, `(M, N)` matrix or its file, in place of random ones.
             With "blocks" a matrix measures square blocks.
         sensing: "dense" matrices, "blocks" or "hadamard".
@@ -53,6 +55,8 @@ class RecoveryDataModule(LightningDataModule):
         *,
         size: int | None = None,
         colour: bool = False,
+        axes: str | None = None,
+        pixel_range: tuple[float, float] | None = None,
         matrix: str | Tensor | LinearOperator | None = None,
         sensing: str = "dense",
         rates: tuple[float, float] = (0.1, 0.5),

@@ -39,6 +39,8 @@ class Task:
     validation_rate: float
     validation_snr: float | None
     validation_count: int
+    axes: str | None = None
+    pixel_range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in (("sensing", SENSING), ("augment", AUGMENTATIONS)):

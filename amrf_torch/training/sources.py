@@ -102,10 +102,17 @@ class Source:
         task = self.task
         if not isinstance(task.source, str | os.PathLike):
             return _Split(task.source, split, task.size)
-        if task.size is None:
-            images = list(load_images(task.source, split=split, colour=task.colour))
-        else:
-            images = load_image_list(task.source, split=split, colour=task.colour)
+        load = load_images if task.size is None else load_image_list
+        images = list(
+            load(
+                task.source,
+                split=split,
+                colour=task.colour,
+                axes=task.axes,
+                pixel_range=task.pixel_range,
+            )
+        )
+        if task.size is not None:
             images = [x for x in images if x.ndim > 1 and min(x.shape[-2:]) >= task.size > 0]
         if not images:
             raise ValueError(

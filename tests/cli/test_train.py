@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
+from amrf_torch import UnrolledAdaptiveMRF
 from amrf_torch.cli import main
 from amrf_torch.data import load_images
 from amrf_torch.training import RecoveryModule
 
 MINE = """# Meine Größen
-data: {source: "sets.npz:digits", steps_per_epoch: 1, batch_size: 2, validation_count: 2}
+data:
+  {source: "sets.npz:digits", axes: HWN, pixel_range: [-1, 1], steps_per_epoch: 1, batch_size: 2}
 solver: {stages: 1, steps: 1}
 trainer: {max_epochs: 2, enable_progress_bar: false, enable_model_summary: false, accelerator: cpu}
 """.encode("utf-16")
@@ -18,7 +20,8 @@ trainer: {max_epochs: 2, enable_progress_bar: false, enable_model_summary: false
 def test_ctrl_c_says_how_to_resume_and_the_users_config_is_kept(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
-    np.savez("sets.npz", digits=load_images("digits", count=20, size=8), labels=np.arange(20))
+    stack = load_images("digits", count=20, size=8).permute(1, 2, 0) * 2 - 1
+    np.savez("sets.npz", digits=stack, labels=np.arange(20))
     Path("d").mkdir()
     Path("d/config.yaml").write_bytes(MINE)
     handler = signal.getsignal(signal.SIGINT)
@@ -34,4 +37,5 @@ def test_ctrl_c_says_how_to_resume_and_the_users_config_is_kept(tmp_path, monkey
     advice = capsys.readouterr().err.rpartition("finished epoch: amrf ")[2]
     assert main(advice.split()) == 0
     assert Path("d/config.yaml").read_bytes() == MINE
+    assert UnrolledAdaptiveMRF.from_pretrained("d/last.ckpt").shape == (8, 8)
     assert "max_epochs: 2" in Path("d/config.resolved.yaml").read_text()
