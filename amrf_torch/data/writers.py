@@ -29,8 +29,12 @@ def output_paths(path: Path, count: int) -> list[Path]:
     return [path.with_stem(f"{path.stem}_{index:0{digits}}") for index in range(count)]
 
 
-def check_output(path: Path, count: int, shape: tuple[int, ...], inputs: Iterable[Path]) -> None:
-    """Raise now whatever would stop `write_recovery` later, and protect the input files."""
+def check_output(
+    path: Path, count: int, shape: tuple[int, ...], inputs: Iterable[Path], *, volume: bool = False
+) -> list[Path]:
+    """Raise now whatever would stop `write_recovery` later, or harm an input. Return the files."""
+    if volume:
+        count, shape = count * shape[0], shape[1:]
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
         raise ValueError(f"cannot write {path}; the name must end in {', '.join(SUFFIXES)}")
@@ -50,16 +54,23 @@ def check_output(path: Path, count: int, shape: tuple[int, ...], inputs: Iterabl
         raise OSError(
             f"cannot write {path}: {error.strerror or error}; choose another path"
         ) from error
+    return output_paths(path, count)
 
 
-def write_recovery(path: Path, fields: Mapping[str, np.ndarray]) -> list[Path]:
-    """Write all `fields` to .npz or .mat, or only "signal" to .npy or PNG. Return the files."""
+def write_recovery(
+    path: Path, fields: Mapping[str, np.ndarray], *, volume: bool = False
+) -> list[Path]:
+    """Write all `fields` to .npz or .mat, or only "signal" to .npy or PNG. Return the files.
+
+    A volume has a PNG for each slice.
+    """
     suffix, signal = path.suffix.lower(), fields["signal"]
-    targets = output_paths(path, len(signal))
     if suffix == ".png":
-        for target, pixels in zip(targets, _eight_bit(signal), strict=True):
+        pixels = _eight_bit(signal.reshape(-1, *signal.shape[-2:]) if volume else signal)
+        targets = output_paths(path, len(pixels))
+        for target, picture in zip(targets, pixels, strict=True):
             with atomic_path(target) as temporary:
-                Image.fromarray(pixels).save(temporary, format="PNG")
+                Image.fromarray(picture).save(temporary, format="PNG")
         return targets
     versioned = {**fields, "format_version": np.array(FORMAT_VERSION)}
     # Given a name, NumPy and SciPy would add their own suffix to an upper-case one.
@@ -69,8 +80,21 @@ def write_recovery(path: Path, fields: Mapping[str, np.ndarray]) -> list[Path]:
         elif suffix == ".npz":
             np.savez(file, **versioned)  # type: ignore[arg-type]
         else:
-            scipy.io.savemat(file, versioned, oned_as="column")
-    return targets
+            # As cells, MATLAB does not pad names to one length.
+            cells = {name: a.astype(object) for name, a in fields.items() if a.dtype.kind == "U"}
+            scipy.io.savemat(file, versioned | cells, oned_as="column")
+    return [path]
+
+
+def write_error_bars(
+    path: Path, variance: np.ndarray, *, volume: bool = False
+) -> tuple[list[Path], float]:
+    """Write standard deviations to .npy or PNG. Return the files and the peak, which is white."""
+    deviation = np.sqrt(variance)
+    largest = float(deviation.max(initial=0, where=np.isfinite(deviation)))
+    if path.suffix.lower() == ".png":
+        deviation = np.minimum(deviation / (largest or 1), 1)
+    return write_recovery(path, {"signal": deviation}, volume=volume), largest
 
 
 def _eight_bit(signal: np.ndarray) -> np.ndarray:

@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.io
+import scipy.sparse
+import tifffile
 import torch
 from PIL import Image
 
 from amrf_torch import AdaptiveMRF, ConvergenceWarning, UnrolledAdaptiveMRF
 from amrf_torch.cli import main
+from amrf_torch.cli.recover import inputs, report
 from amrf_torch.data import load_images
 
 PAGE = Path(__file__).parents[2] / "docs" / "files.md"
@@ -59,17 +62,21 @@ def test_a_matlab_workspace_in_and_out():
     saved = scipy.io.loadmat("x.mat")
     assert_close(saved["signal"], X)
     assert saved["converged"].shape == (2, 1) and saved["format_version"] == 1
+    assert saved["reliable"].all() and saved["basis"][1, 0] == "identity"
 
 
-def test_npz_holds_the_whole_recovery_of_the_chosen_model():
+def test_npz_holds_the_whole_recovery_of_the_chosen_model(capsys):
     Path("run.yaml").write_text("basis: dct\nmethod: paper\nout: new/x.NPZ\n")
     np.save("y.npy", y := scipy.fft.idctn(X[:1], axes=(1, 2)).reshape(1, -1) @ A.T)
     assert recover("--config run.yaml") == 0
-    expected = vars(AdaptiveMRF((8, 12), "dct", "paper").solve(y, A))
+    expected = AdaptiveMRF((8, 12), "dct", "paper").solve(y, A)
+    numbers = vars(expected).keys() - {"history", "names"}
     with np.load("new/x.NPZ") as saved:
-        assert set(saved) == expected.keys() - {"history"} | {"format_version"}
-        for name in set(saved) - {"format_version"}:
-            np.testing.assert_allclose(saved[name], expected[name], atol=1e-9)
+        assert set(saved) == numbers | {"basis", "estimator", "format_version"}
+        assert (saved["basis"], saved["estimator"]) == ("dct", "paper")
+        for name in numbers:
+            np.testing.assert_allclose(saved[name], getattr(expected, name), atol=1e-9)
+    assert "Basis dct, estimator paper" in capsys.readouterr().out
 
 
 def test_colour_png():
@@ -113,6 +120,73 @@ def test_unconverged_signals_are_named_and_kept(monkeypatch, capsys):
     assert_close(np.load("x.npy"), X)
 
 
+def test_unreliable_signals_get_one_warning_with_causes(capsys):
+    np.save("y.npy", [Y[0], A @ np.random.default_rng(1).standard_normal(96)])
+    assert recover() == 0
+    error = capsys.readouterr().err
+    assert error.count("warning") == 1 and "unreliable (counting from 0: 1)" in error
+    assert "--basis auto" in error and "--order F" in error
+
+
+def test_error_bars_and_the_stages_of_a_long_solve(monkeypatch, capsys):
+    monkeypatch.setattr(report, "LOG_INTERVAL", 0)
+    np.save("y.npy", Y[0] + np.random.default_rng(1).normal(0, 0.1, 60))
+    assert recover("--out x.npz --error-bars bars.png") == 0
+    deviation = np.sqrt(np.load("x.npz")["signal_variance"][0])
+    with Image.open("bars.png") as png:
+        np.testing.assert_allclose(png, 255 * deviation / deviation.max(), atol=0.51)
+    assert re.search(r"0/1 .*stage \d+ of", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    ("words", "low", "high"), [("0 none", 0, None), ("-inf 0.8", None, 0.8), ("-1e-3 2", -1e-3, 2)]
+)
+def test_bounds(words, low, high):
+    assert recover(f"--bounds {words} --method ep") == 0
+    expected = AdaptiveMRF((8, 12), method="ep").solve(Y, A, bounds=(low, high)).signal
+    np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("mask", ["finite", "mask.npy"])
+def test_missing_measurements(mask):
+    np.save("mask.npy", measured := np.arange(60) % 10 != 3)
+    rows = (",".join(str(v) if on else "" for v, on in zip(y, measured, strict=True)) for y in Y)
+    Path("y.csv").write_text("\n".join(rows))
+    assert recover(f"--measurements y.csv --mask {mask}") == 0
+    assert_close(np.load("x.npy"), X)
+
+
+def test_a_dictionary_in_matlabs_order():
+    atoms = np.random.default_rng(1).standard_normal((96, 120))
+    scipy.io.savemat("all.mat", {"D": atoms, "y": A @ (x := atoms[:, 5:9].sum(1))})
+    assert recover("--measurements all.mat:y --basis all.mat:D --order F") == 0
+    assert_close(np.load("x.npy")[0], x.reshape(8, 12, order="F"))
+
+
+def test_a_volume_has_a_picture_for_each_slice():
+    np.save("y.npy", Y[0])
+    assert recover("--shape 8 4 3 --volume --out x.png") == 0
+    slices = [np.asarray(Image.open(f"x_{i}.png")) / 255 for i in range(8)]
+    assert_close(np.stack(slices), X[0].reshape(8, 4, 3))
+
+
+def test_a_sparse_matrix_and_a_frame_of_measurements(monkeypatch):
+    sparse = scipy.sparse.coo_matrix(A * (abs(A) > 1))
+    scipy.io.mmwrite("A.mtx", sparse)
+    tifffile.imwrite("y.tif", (sparse @ X[0].ravel("F")).reshape(6, 10, order="F"))
+    monkeypatch.setattr(inputs, "dense", lambda array, _: np.asarray(array, float))  # not for SciPy
+    assert recover("--matrix A.mtx --measurements y.tif --order F") == 0
+    assert_close(np.load("x.npy"), X[:1])
+
+
+def test_a_time_among_the_signals_is_pointed_out(capsys):
+    np.save("y.npy", np.stack([np.arange(60) / 100, Y[0]], 1))
+    assert recover("--method ep") == 0
+    assert "as in y.npy:2-" in capsys.readouterr().err
+    assert recover("--measurements y.npy:2-") == 0
+    assert_close(np.load("x.npy"), X[:1])
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -121,11 +195,22 @@ def test_unconverged_signals_are_named_and_kept(monkeypatch, capsys):
         ("--matrix-key A", "leave out --matrix-key"),
         ("--matrix odd.npz --matrix-key turned", "transposed"),
         ("--matrix odd.npz --matrix-key three", "3 matrices for 2 signals"),
-        ("--measurements odd.npz --measurements-key nan", r"nan at index \(0, 0\)"),
+        ("--measurements odd.npz --measurements-key nan", r"nan at index \(0, 0\).*--mask"),
         ("--measurements odd.npz --measurements-key short", "matrix has 60 rows"),
         ("--measurements odd.npz --measurements-key complex", "add --complex"),
         ("--signals columns", "expected columns of 60 values"),
         ("--shape 8 8", "needs 64 columns"),
+        ("--shape 100000 100000", "at most 16,777,216 values"),
+        ("--shape 4096 4096", "needs 16777216 columns"),
+        ("--volume", "D H W"),
+        ("--bounds 1 0", "LOW below HIGH"),
+        ("--bounds low 1", "none for an open side"),
+        ("--mask y.npy", "1 where y was measured"),
+        ("--basis A.npy", r"must be \(96, K\)"),
+        ("--error-bars x.npy", "both x.npy"),
+        ("--error-bars x.mat", "must end in"),
+        ("--matrix odd.npz:three --measurements odd.npz:short", "matrix has 60 rows"),
+        ("--measurements y.npy:1- --out y.npy", "overwrite an input"),
         ("--shape 0", "all positive"),
         ("--shape 8x12", "shape"),
         ("--shape 8 4 3", "channels first: 3 8 4"),

@@ -1,0 +1,125 @@
+"""What `amrf recover` says while it works, and of its result."""
+
+import logging
+import math
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from jsonargparse import Namespace
+from tqdm import tqdm
+
+from amrf_torch import ConvergenceWarning
+
+MAX_LISTED = 10  # signals that are named, so that a warning stays one line
+TERMINAL_INTERVAL, LOG_INTERVAL = 0.2, 2.0  # seconds between two reports of a stage
+
+_log = logging.getLogger(__name__)
+
+
+class Progress:
+    """A bar over the signals, which also shows the stages of those that are under way."""
+
+    def __init__(self, total: int) -> None:
+        live = sys.stderr.isatty()
+        self._interval = TERMINAL_INTERVAL if live else LOG_INTERVAL
+        self._shown = time.monotonic()
+        # In a log the bar waits for the first result, so that a refused problem leaves one line.
+        delay = 0 if live else 1e-3
+        self._bar = tqdm(
+            total=total, unit="signal", desc="Recovering", delay=delay, mininterval=0, miniters=0
+        )
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._bar.close()
+
+    def finished(self, count: int) -> None:
+        """Count signals that are done."""
+        self._bar.set_postfix_str("", refresh=False)
+        self._bar.update(count)
+
+    def stage(self, estimator: str, number: int, most: int) -> None:
+        """Show the stage that has just ended."""
+        if (now := time.monotonic()) - self._shown >= self._interval:
+            self._shown = now
+            self._bar.set_postfix_str(f"{estimator}, stage {number} of {most}", refresh=False)
+            self._bar.update(0)
+
+
+@contextmanager
+def relayed_warnings() -> Iterator[None]:
+    """Show a model's warnings as lines of this command, which name its options."""
+
+    def show(message: Warning | str, *where: object, **more: object) -> None:
+        _log.warning("%s", str(message).replace("volume=True", "--volume"))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # `report_doubts` names the signals
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+def report_choices(fields: Mapping[str, np.ndarray]) -> None:
+    """Print which bases and estimators made the signals."""
+    choices = Counter(zip(fields["basis"], fields["estimator"], strict=True))
+    for (basis, estimator), count in choices.most_common():
+        share = f" ({count} of {len(fields['basis'])})" * (len(choices) > 1)
+        print(f"Basis {basis}, estimator {estimator}{share}")
+
+
+def report_doubts(fields: Mapping[str, np.ndarray], options: Namespace, rows: int) -> None:
+    """Warn once of unreliable signals, and once of the others that did not converge."""
+    if (unreliable := ~fields["reliable"]).any():
+        _warn(
+            unreliable,
+            "are unreliable",
+            "they do not predict measurements that they did not see, or are too uncertain, and "
+            f"are probably far off. Likely causes: {'; '.join(_causes(options, rows))}.",
+        )
+    if (moving := ~fields["converged"] & ~unreliable).any():
+        _warn(moving, "did not converge", "their best estimates were written.")
+
+
+def _causes(options: Namespace, rows: int) -> list[str]:
+    """Return the causes that these options leave possible, the likeliest first."""
+    is_image = len(options.shape) > 1
+    from_matlab = ".mat" in Path(options.matrix).name.lower()
+    causes = []
+    if options.weights is None and options.basis != "auto":
+        where = f"in {options.basis}" if options.basis else "as it is"
+        causes.append(f"x is not sparse {where} (try --basis auto)")
+    elif options.weights not in (None, "universal"):
+        causes.append("the weights were trained on other signals (try --basis auto in their place)")
+    if is_image and options.order == "F":
+        causes.append("A acts on x row by row (leave out --order F)")
+    elif is_image:
+        order = "A acts on MATLAB's x(:) (add --order F)"
+        causes.insert(0 if from_matlab else len(causes), order)
+    if not options.complex:
+        causes.append("x is complex (add --complex)")
+    if len(options.shape) == 3 and not (options.volume or options.weights):
+        causes.append("x is a volume, not channels (add --volume)")
+    if options.bounds is not None:
+        causes.append("x lies outside --bounds")
+    return [
+        *causes,
+        "A is not the matrix that measured y, or --shape is wrong",
+        f"{rows} measurements are too few or too noisy for {math.prod(options.shape)} values",
+    ]
+
+
+def _warn(chosen: np.ndarray, state: str, advice: str) -> None:
+    numbers = np.flatnonzero(chosen)
+    listed = ", ".join(map(str, numbers[:MAX_LISTED])) + ", ..." * (len(numbers) > MAX_LISTED)
+    _log.warning(
+        "%d of %d signals %s (counting from 0: %s): %s",
+        *(len(numbers), len(chosen), state, listed, advice),
+    )
