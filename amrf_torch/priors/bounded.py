@@ -1,4 +1,4 @@
-"""The mixture of `ep`, with each component cut off at the signal's bounds."""
+"""The mixture of `ep`, cut off at the signal's bounds."""
 
 import math
 
@@ -45,20 +45,21 @@ def truncate(
 
 
 class BoundedPosterior(Posterior):
-    """The posterior of values between `low` ≤ 0 and `high` ≥ 0, which broadcast against them."""
+    """The posterior of values between `low` ≤ 0 and `high` ≥ 0, which broadcast against them.
+
+    A value that is off is exactly 0. Cut off at 0, its small spread would have a positive mean,
+    and many such values would explain a sparse signal's mass as well as its spikes do.
+    """
 
     def __init__(
         self, mixture: Mixture, observed: Tensor, noise: Tensor, low: Tensor, high: Tensor
     ) -> None:
-        super().__init__(mixture, observed, noise)
-        zero = torch.zeros_like(noise)
+        zero, on_variance = torch.zeros_like(mixture.off_variance), mixture.on_variance
+        super().__init__(Mixture(mixture.mean, on_variance, zero), observed, noise)
         on_mean = zero if mixture.mean is None else mixture.mean
-        on_variance, off_variance = mixture.on_variance, mixture.off_variance
-        on_mass, *self._on = truncate(on_mean + self.on_shift, noise * self.on_gain, low, high)
-        off_mass, *self._off = truncate(self.off_shift, noise * self.off_gain, low, high)
+        mass, *self._on = truncate(on_mean + self.on_shift, noise * self.on_gain, low, high)
         prior_mass, cut_mean, cut_variance = truncate(on_mean, on_variance, low, high)
-        off_mass = off_mass - truncate(zero, off_variance, low, high)[0]
-        self.evidence = self.evidence + (on_mass - prior_mass - off_mass).sum(2, keepdim=True)
+        self.evidence = self.evidence + (mass - prior_mass).sum(2, keepdim=True)
 
         # The prior is learned as if it were whole. So that the cut one comes to fit the data,
         # what the cut did to its mean and its variance is taken out of what the learning reads.
@@ -68,6 +69,5 @@ class BoundedPosterior(Posterior):
         self.on_shift = (observed - cut_mean) * self.on_gain * (on_variance / cut_variance).sqrt()
 
     def decide(self, support: Tensor) -> None:
-        (on_mean, on_variance), (off_mean, off_variance) = self._on, self._off
-        within = torch.lerp(off_variance, on_variance, support)
-        self._mix(support, off_mean, on_mean - off_mean, within)
+        mean, variance = self._on
+        self._mix(support, self.off_shift, mean, support * variance)

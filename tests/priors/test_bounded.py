@@ -27,14 +27,14 @@ def test_the_bounded_posterior_matches_numerical_integration(low, high):
     mean, on, off, noise = 0.8, 1.5, 0.05, 0.3
     x = low + (high - low) * (torch.arange(20000).double() + 0.5) / 20000
     likelihood = torch.tensor(norm.pdf(r[..., None] - x, 0, math.sqrt(noise)))
-    priors = [torch.tensor(norm.pdf(x, m, math.sqrt(v))) for m, v in ((mean, on), (0, off))]
-    joint_on, joint_off = (likelihood * prior / prior.sum() for prior in priors)
-    weights = (joint_on + joint_off) / (joint_on + joint_off).sum(-1, keepdim=True)
+    prior = torch.tensor(norm.pdf(x, mean, math.sqrt(on)))
+    joint_on, joint_off = likelihood * prior / prior.sum(), torch.tensor(norm.pdf(r, 0, noise**0.5))
+    weights = joint_on / (joint_on.sum(-1) + joint_off)[..., None]
 
     values = torch.tensor([mean, on, off, noise, low, high], dtype=torch.float64)
     posterior = BoundedPosterior(Mixture(*values[:3]), r, *values[3:])
     posterior.decide(posterior.evidence.sigmoid())
-    torch.testing.assert_close(posterior.evidence, (joint_on.sum(-1) / joint_off.sum(-1)).log())
+    torch.testing.assert_close(posterior.evidence, (joint_on.sum(-1) / joint_off).log())
     torch.testing.assert_close(posterior.mean, weights @ x)
     torch.testing.assert_close(posterior.variance, weights @ x**2 - (weights @ x) ** 2)
 
@@ -50,3 +50,10 @@ def test_a_signal_may_rest_on_a_bound_other_than_zero():
     x, A = 1 + spikes(2).abs(), randn(50, 128)
     found = AdaptiveMRF((128,), None, "ep").solve(x @ A.T, A, bounds=(1, None)).signal
     assert error_db(found, x) < -60
+
+
+def test_non_negativity_helps_where_rows_are_few():
+    x, A = spikes(32, 256, 26).abs(), randn(60, 256, seed=5)
+    y, model = x @ A.T + 0.1 * randn(32, 60, seed=6), AdaptiveMRF((256,), None, "ep", stages=10)
+    bounded = model.solve(y, A, bounds=(0, None)).signal
+    assert error_db(bounded, x) < error_db(model.solve(y, A).signal.clamp_min(0), x) - 1
