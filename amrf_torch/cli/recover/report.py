@@ -32,7 +32,13 @@ class Progress:
         # In a log the bar waits for the first result, so that a refused problem leaves one line.
         delay = 0 if live else 1e-3
         self._bar = tqdm(
-            total=total, unit="signal", desc="Recovering", delay=delay, mininterval=0, miniters=0
+            total=total,
+            unit="signal",
+            desc="Recovering",
+            delay=delay,
+            mininterval=0,
+            miniters=0,
+            smoothing=0,
         )
 
     def __enter__(self) -> "Progress":
