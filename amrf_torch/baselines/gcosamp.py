@@ -17,7 +17,6 @@ PASSES, TOLERANCE, LEAST_SQUARES_STEPS = 50, 0.005, 20
 # The method needs a sparsity. It takes these shares of M in turn, each from the last one's result.
 SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
 CLUSTERS = 2  # in each channel
-PENALTY = 3.5  # on each node, in the choice among the sparsities
 
 
 def obstacle() -> str | None:
@@ -95,4 +94,4 @@ class GCoSaMP(PerSample):
 
     def fit(self, matrix: np.ndarray, y: np.ndarray, basis: Basis) -> Fit:
         edges = np.column_stack(sparse.triu(adjacency(basis, corners=False)).nonzero())
-        return best_fit(matrix, y, _path(matrix, y, edges, CLUSTERS * basis.layout[0]), PENALTY)
+        return best_fit(matrix, y, _path(matrix, y, edges, CLUSTERS * basis.layout[0]))

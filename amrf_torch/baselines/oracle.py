@@ -15,6 +15,7 @@ from amrf_torch.estimators.dense import DenseEstimator, DenseState, Dictionary
 from amrf_torch.models.base import Model
 from amrf_torch.models.fixed import example_coefficients
 from amrf_torch.models.inputs import Operator, check_inputs
+from amrf_torch.models.masking import take_mask
 from amrf_torch.models.recovery import Recovery
 
 # A coefficient this far below the largest is the rounding error of a single-precision transform.
@@ -38,15 +39,20 @@ class Oracle(Model):
         self, y: Array, A: Operator, *, truth: Array | None = None, **options: Any
     ) -> Tensor:
         """Return the signals alone. See `solve`."""
-        return self.solve(y, A, truth=truth, **options).signal
+        return self._informed(y, A, truth, options.get("mask"))(y, A, **options)
 
     def solve(
         self, y: Array, A: Operator, *, truth: Array | None = None, **options: Any
     ) -> Recovery:
         """As for the other models, with the true signals `(..., *shape)` as `truth`."""
+        return self._informed(y, A, truth, options.get("mask")).solve(y, A, **options)
+
+    def _informed(self, y: Array, A: Operator, truth: Array | None, mask: Array | None) -> Baseline:
         if truth is None:
             raise TypeError("The oracle needs the true signals: pass truth=, (..., *shape).")
-        measurements, _, batch = check_inputs(y, A, self.shape, complex_signal=False)
+        measurements, _, batch = check_inputs(
+            take_mask(y, mask)[0], A, self.shape, complex_signal=False
+        )
         signals = as_tensor(truth, "truth").detach()
         if check_trailing(signals, self.shape, "truth") != batch or signals.is_complex():
             raise ValueError(
@@ -59,7 +65,7 @@ class Oracle(Model):
             signals = signals.new_zeros(1, *self.shape)
         with autocast_off(signals.device):
             estimator = _Informed(example_coefficients(signals, self.basis))
-        return Baseline(self.basis, estimator).solve(y, A, **options)
+        return Baseline(self.basis, estimator)
 
 
 class _Informed(DenseEstimator):

@@ -11,8 +11,8 @@ from amrf_torch.bases import Basis
 
 # λ: a region costs this times log₂ N, where a node costs 1.
 REGION_COST = 1.0
-# It is not told a budget. It runs to this share of M, and then charges this for a unit of cost.
-MAX_SHARE, PENALTY = 0.9, 3.75
+# It is not told a budget, so it runs to this share of M and then looks back.
+MAX_SHARE = 0.9
 # A column with less than this share of its length outside the span of the others adds nothing.
 INDEPENDENCE = 1e-8
 
@@ -56,4 +56,4 @@ class StructOMP(PerSample):
 
     def fit(self, matrix: np.ndarray, y: np.ndarray, basis: Basis) -> Fit:
         path = pursue(matrix, y, adjacency(basis, corners=False), int(MAX_SHARE * len(y)))
-        return best_fit(matrix, y, path, PENALTY)
+        return best_fit(matrix, y, path)

@@ -83,6 +83,17 @@ def test_the_oracle_is_least_squares_on_the_true_support_in_every_chunk(monkeypa
         assert not estimate[~on].any()
 
 
+def test_the_oracle_skips_masked_measurements():
+    oracle, mask = build_baseline("oracle", (8, 8)), torch.arange(44) >= 4
+    found = oracle(Y.masked_fill(~mask, torch.nan), A, truth=X, mask=mask)
+    assert_close(found, oracle(Y[:, 4:], A[4:], truth=X))
+
+
+def test_sbl_is_not_reliable_where_it_only_interpolates():
+    y = random(3, 64, seed=6) @ A[:20].T
+    assert not build_baseline("sbl", (8, 8)).solve(y, A[:20]).reliable.any()
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="cosamp.*omp, sbl"):
         build_baseline("cosamp", (8, 8))
