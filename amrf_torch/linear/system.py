@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from amrf_torch._products import times
 from amrf_torch.linear.cache import cached
 from amrf_torch.linear.columns import column_scales
-from amrf_torch.linear.products import times
 from amrf_torch.linear.sensing import check_dense_size
 
 # Squared singular values below this fraction of the largest are rounding errors in float32.

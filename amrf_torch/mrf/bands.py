@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from amrf_torch._products import times
 from amrf_torch._tensors import cast
 
 # Up to this many entries, one product with a node-by-band table beats two smaller ones.
@@ -49,7 +50,7 @@ class Bands:
             return values.sum((-2, -1)).unsqueeze(-1)
         if self._rows is not None and self._columns is not None:
             values = cast(self._rows, values).T @ (values @ cast(self._columns, values))
-        return values.flatten(-2) @ cast(self._table, values)
+        return times(values.flatten(-2), cast(self._table, values))
 
     def mean(self, values: Tensor) -> Tensor:
         """Average `(..., height, width)` over each band, giving `(..., K)`."""
@@ -59,7 +60,7 @@ class Bands:
         """Hand each band's value `(..., K)` to its nodes. The result broadcasts to the grid."""
         if self.count == 1:
             return values.unsqueeze(-1)
-        cells = (values @ cast(self._table, values).T).unflatten(-1, self._cell_grid)
+        cells = times(values, cast(self._table, values).T).unflatten(-1, self._cell_grid)
         if self._rows is not None and self._columns is not None:
             cells = cast(self._rows, values) @ cells @ cast(self._columns, values).T
         return cells

@@ -19,7 +19,8 @@ _is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 
 def times(values: Tensor, matrix: Tensor) -> Tensor:
     """Return `values @ matrix`."""
-    if not (_HAS_ONEDNN and matrix.ndim == 2 and matrix.dtype == torch.float32 and matrix.is_cpu):
+    single = values.dtype == matrix.dtype == torch.float32
+    if not (_HAS_ONEDNN and matrix.ndim == 2 and single and matrix.is_cpu):
         return values @ matrix
     if not torch.compiler.is_dynamo_compiling():
         return _times(values, matrix) if is_plain(values, matrix) else values @ matrix
