@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from amrf_torch._products import times
 from amrf_torch._tensors import as_image_shape, cast
 from amrf_torch.bases.base import Basis
 from amrf_torch.mrf.bands import Bands
@@ -32,7 +33,7 @@ class AxisDCT:
         values = values.transpose(self.axis, -1)
         if self._matrix is not None:
             matrix = cast(self._matrix, values)
-            values = values @ (matrix if inverse else matrix.T)
+            values = times(values, matrix if inverse else matrix.T)
         else:
             phase = torch.polar(cast(self._norm, values), -cast(self._angle, values))
             spectrum = torch.fft.fft(values * phase if inverse else values, n=2 * self.size)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from amrf_torch._products import times
 from amrf_torch._tensors import cast
 
 # Up to this length one dense product is fastest. Beyond it, blocks keep the cost linear.
@@ -83,5 +84,5 @@ class FilterBank:
 def _product(values: Tensor, matrix: Tensor, axis: int) -> Tensor:
     """Contract `axis` of the values with the rows of the matrix."""
     if axis == -1:
-        return values.contiguous() @ matrix
+        return times(values.contiguous(), matrix)
     return matrix.T.expand(*values.shape[:-2], -1, -1) @ values

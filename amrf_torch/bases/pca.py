@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from amrf_torch._products import times
 from amrf_torch._storage import PathLike, load_record, save_record
 from amrf_torch._tensors import Array, as_tensor, cast, check_finite
 from amrf_torch.bases.base import Basis
@@ -76,10 +77,10 @@ class PCABasis(Basis):
         return cls(torch.cat([unseen, vectors[:, seen].T]).flip(0), mean)
 
     def _analyse(self, signal: Tensor) -> Tensor:
-        return signal @ cast(self.components, signal).T
+        return times(signal, cast(self.components, signal).T)
 
     def _synthesise(self, coefficients: Tensor) -> Tensor:
-        return coefficients @ cast(self.components, coefficients)
+        return times(coefficients, cast(self.components, coefficients))
 
     def centre(self, like: Tensor) -> Tensor:
         return cast(self.mean, like).flatten()

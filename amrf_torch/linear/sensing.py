@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from amrf_torch._products import times
 from amrf_torch.operators.base import LinearOperator
 
 # Dense methods factor an M × M matrix, in M³ operations, and keep copies of the M × N one.
@@ -33,7 +34,8 @@ def _product(
 ) -> Tensor:
     """Multiply vectors in parts by a matrix or its conjugate, without building its real form."""
     if complex_in == complex_out and not matrix.is_complex():
-        return (values.unflatten(-1, (1 + complex_in, -1)) @ matrix.to(values.dtype)).flatten(-2)
+        parts = values.unflatten(-1, (1 + complex_in, -1))
+        return times(parts, matrix.to(values.dtype)).flatten(-2)
     dtype = torch.promote_types(values.dtype, torch.complex64)
     vectors = from_parts(values, complex_in).to(dtype).unsqueeze(-2)
     # Conjugating the vectors twice is cheaper than conjugating the matrix.

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn.functional import pad
 
+from amrf_torch._products import times
 from amrf_torch._tensors import Array, as_image_shape, as_tensor, check_shape
 from amrf_torch.operators.base import LinearOperator, complex_dtype
 
@@ -78,4 +79,4 @@ class Blockwise(LinearOperator):
     def _product(values: Tensor, matrix: Tensor) -> Tensor:
         if matrix.is_complex():
             values = values.to(complex_dtype(values))
-        return values @ matrix.to(values.device, values.dtype)
+        return times(values, matrix.to(values.device, values.dtype))
