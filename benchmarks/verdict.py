@@ -1,0 +1,77 @@
+"""How often `Recovery.reliable` catches a wrong estimate, and how often it doubts a right one."""
+
+import warnings
+from collections import defaultdict
+from functools import cache
+
+import torch
+
+from amrf_torch import AdaptiveMRF, ConvergenceWarning, FixedMRF, UnrolledAdaptiveMRF
+from amrf_torch.baselines import build_baseline
+from amrf_torch.data import load_images
+from amrf_torch.models.base import Model
+from amrf_torch.models.methods import METHODS
+from amrf_torch.models.pretrained import SHIPPED
+from benchmarks.common import parser, report
+from benchmarks.verdict_problems import MATRICES, MISTAKES, SIGNALS, Case, cases
+
+# An estimate is wrong, or right, if its error holds over, or under, this share of the energy.
+WRONG, RIGHT = 0.5, 0.1
+
+
+@cache
+def _fixed() -> FixedMRF:
+    return FixedMRF.fit(load_images("digits", split="train"))
+
+
+def build(name: str, case: Case) -> Model:
+    """Return a method, a baseline, shipped weights, or "fixed" for a `FixedMRF`."""
+    shape = tuple(case.x.shape[1:])
+    if name in METHODS:
+        return AdaptiveMRF(shape, case.basis, name)
+    if name in SHIPPED:
+        return UnrolledAdaptiveMRF.from_pretrained(name, shape)
+    return _fixed() if name == "fixed" else build_baseline(name, shape, case.basis)
+
+
+def signals_for(name: str) -> tuple[str, ...]:
+    """Return the kinds of signal that a model is meant for."""
+    if name == "fixed" or name.startswith("mnist"):
+        return ("digits",)
+    return ("photos",) if name in SHIPPED else SIGNALS
+
+
+def sweep(name: str, count: int, seed: int) -> None:
+    """Print the share of wrong and of right estimates that are flagged, by group and in all."""
+    wrong, right = defaultdict(list), defaultdict(list)
+    for case in cases(count, seed, signals_for(name)):
+        result = build(name, case).solve(case.y, case.A)
+        error, flagged = case.error_share(result.signal), ~result.reliable
+        for group in ("all", case.matrix, case.mistake):
+            wrong[group] += flagged[error > WRONG].tolist()
+            right[group] += flagged[error < RIGHT].tolist()
+    print(f"\n{name + ', flagged':<24}{'wrong':>14}{'right':>14}")
+    for group in (*MATRICES, *MISTAKES, "all"):
+        cells = (f"{sum(flags[group])} of {len(flags[group])}" for flags in (wrong, right))
+        print(f"{group:<24}", *(f"{cell:>13}" for cell in cells))
+    caught, doubted = (100 * sum(f["all"]) / max(1, len(f["all"])) for f in (wrong, right))
+    report(f"{name}: wrong estimates that are flagged", caught, 90, "%")
+    report(f"{name}: right estimates that are flagged", doubted, 5, "%", at_most=True)
+
+
+def main() -> None:
+    arguments = parser(__doc__, data=False)
+    arguments.add_argument(
+        "models", nargs="*", default=["auto"], help="methods, weights, baselines"
+    )
+    arguments.add_argument("--count", type=int, default=2000, help="problems for each model")
+    arguments.add_argument("--seed", type=int, default=0, help="the limits were set on 100 and 101")
+    options = arguments.parse_args()
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    with torch.no_grad():
+        for name in options.models:
+            sweep(name, options.count, options.seed)
+
+
+if __name__ == "__main__":
+    main()

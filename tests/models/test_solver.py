@@ -1,0 +1,72 @@
+"""Solvers, the merging of their outcomes, and the names that a result carries."""
+
+import pytest
+import torch
+
+from amrf_torch import AdaptiveMRF, Recovery
+from amrf_torch.bases import Basis, DCTBasis
+from amrf_torch.models.base import Model
+from amrf_torch.models.methods import Settings
+from tests.helpers import randn, spikes
+
+A = randn(30, 64)
+Y = spikes(4, 64, 3) @ A.T
+CHOICES = {"ep": (2, Basis((64,))), "paper": (4, DCTBasis((64,)))}
+
+
+def alone(method):
+    stages, basis = CHOICES[method]
+    return AdaptiveMRF((64,), basis, method, stages=stages, tolerance=0).solve(Y, A, history=True)
+
+
+class Mixed(Model):
+    """Gives the odd samples to another estimator, in another basis."""
+
+    def __init__(self, merge):
+        super().__init__((64,), None, tolerance=0.1)
+        self.merge = merge
+
+    def solve_problem(self, problem):
+        first, second = (
+            Settings(stages, tolerance=0).solver(name, basis)
+            for name, (stages, basis) in CHOICES.items()
+        )
+        if self.merge == "where":
+            return first(problem).where(torch.arange(4) % 2 == 0, second(problem))
+        odd = torch.tensor([1, 3])
+        return first(problem).scatter(odd, second(problem.select(odd)))
+
+
+@pytest.mark.parametrize("merge", ["where", "scatter"])
+def test_outcomes_merge_for_each_sample(merge):
+    result = Mixed(merge).solve(Y.reshape(2, 2, 30), A, history=True)
+    assert result.estimator.tolist() == [["ep", "paper"]] * 2
+    assert result.basis.tolist() == [["identity", "dct"]] * 2
+    assert len(result.history) == 4
+    for column, expected in enumerate(map(alone, CHOICES)):
+        for found, wanted in [
+            (result.coefficients, expected.coefficients),
+            (result.history[-1].signal, expected.signal),
+        ]:
+            torch.testing.assert_close(found[:, column], wanted[column::2], atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("batch", [(), (0,), (2, 1)])
+def test_names_have_the_shape_of_the_batch(batch):
+    result = AdaptiveMRF((64,), "sym4", "ep", stages=1).solve(randn((*batch, 30)), A)
+    assert result.basis.shape == result.estimator.shape == result.reliable.shape == batch
+    assert (result.basis == "sym4").all() and (result.estimator == "ep").all()
+
+
+def test_each_stage_of_one_sample_is_reported():
+    calls, model = [], AdaptiveMRF((64,), method="ep", stages=3, tolerance=0)
+    model.solve(Y[0], A, on_stage=lambda *call: calls.append(call))
+    assert calls == [("ep", 1, 3), ("ep", 2, 3), ("ep", 3, 3)]
+
+
+def test_a_subclass_may_solve_without_the_newer_options_and_fields():
+    class Zero(AdaptiveMRF):
+        def solve(self, y, A, *, history=False, progress=None):
+            return Recovery(*[torch.zeros(64)] * 7, None)
+
+    assert not Zero((64,))(Y, A).any()
