@@ -30,7 +30,7 @@ from amrf_torch.models.verdict import explain, judge
 # on an accelerator enough to fill it.
 CPU_CHUNK, ACCELERATOR_CHUNK = 2**18, 2**24
 # `nn.Module` puts two frames between a call and `forward`.
-_CALLER_OF_MODULE = 4
+_CALLER_OF_MODULE = 5
 
 
 class Model(nn.Module):
@@ -100,12 +100,16 @@ class Model(nn.Module):
         # A subclass's own `solve` may not know these options.
         options: dict[str, Any] = {"mask": mask, "bounds": bounds}
         result = self.solve(y, A, **{k: v for k, v in options.items() if v is not None})
+        self.warn_if_unreliable(result)
+        return result.signal
+
+    def warn_if_unreliable(self, result: Recovery) -> None:
+        """Give the call's warning, at the line that called the module whose `forward` asks."""
         reliable = result.reliable
         judged = reliable is not None and has_values(reliable) and not self._is_learning()
         if judged and (count := int((~reliable).sum())):
             message = explain(count, reliable.numel())
             warnings.warn(message, ReliabilityWarning, stacklevel=_CALLER_OF_MODULE)
-        return result.signal
 
     def _is_learning(self) -> bool:
         tracked = self.training and torch.is_grad_enabled()
@@ -195,7 +199,7 @@ class Model(nn.Module):
         outcome = join_outcomes(outcomes)
         if not quiet and has_values(outcome.diverged):
             self._warn(outcome)
-        return report(outcome, torch.cat(verdicts), sensing, batch, self.shape, self.basis.shape)
+        return report(outcome, torch.cat(verdicts), sensing, batch, self.shape, self.basis)
 
     def _warn(self, outcome: Outcome) -> None:
         """Warn of what no field of the result shows."""

@@ -20,7 +20,7 @@ class ReliabilityWarning(UserWarning):
 class Snapshot:
     """The estimate and the MRF after one stage. A finished sample repeats its last snapshot.
 
-    The grid is the MRF's: `(height, width)`, or `(length,)` for a chain. D is 8 or 2.
+    The grid is the MRF's: `(length,)`, `(height, width)` or a volume's shape. D is 2, 8 or 26.
 
     Attributes:
         signal: `(..., *shape)`.

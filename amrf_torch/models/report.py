@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from amrf_torch.bases.base import Basis
 from amrf_torch.linear.sensing import Sensing, from_parts
 from amrf_torch.models.outcome import Outcome
 from amrf_torch.models.recovery import Recovery, Snapshot
@@ -15,7 +16,7 @@ def report(
     sensing: Sensing,
     batch: tuple[int, ...],
     shape: tuple[int, ...],
-    coefficient_shape: tuple[int, ...],
+    basis: Basis,
 ) -> Recovery:
     """Give the results their batch dimensions, their shapes and their complex type."""
 
@@ -32,6 +33,8 @@ def report(
         return shaped(parts.unflatten(1, (1 + sensing.complex_signal, -1)).sum(1), shape)
 
     def on_grid(nodes: Tensor) -> Tensor:
+        if basis.volume:
+            return batched(nodes.unflatten(-2, (basis.depth, -1)))
         return batched(nodes.squeeze(-2))  # a chain has one axis
 
     history = tuple(
@@ -46,9 +49,9 @@ def report(
     )
     return Recovery(
         signal=values(outcome.signal, shape),
-        coefficients=values(outcome.coefficients, coefficient_shape),
-        support=shaped(outcome.support, coefficient_shape),
-        variance=variances(outcome.variance, coefficient_shape),
+        coefficients=values(outcome.coefficients, basis.shape),
+        support=shaped(outcome.support, basis.shape),
+        variance=variances(outcome.variance, basis.shape),
         noise_variance=batched(outcome.noise_variance * (1 + sensing.complex_measurements)),
         iterations=batched(outcome.iterations),
         converged=batched(outcome.converged),

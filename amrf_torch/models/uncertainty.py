@@ -63,6 +63,7 @@ def assess_fit(
        noise, so the residual r stands for noise r/(1 - d) and for an unseen error r/(1 - d)².
     2. Choosing k of N columns explains more by chance: a factor of about (N/k)^(2k/M).
     3. What the unseen error holds beyond the noise is the signal's error.
+    4. With k ≥ M a fit proves nothing, and the error is that of the solution of least norm.
     """
     (rows, columns), (y, peak), sizes = sensing.size, to_peak(y), to_peak(coefficients)[0].abs()
     power = y.square().mean(1)
@@ -72,4 +73,5 @@ def assess_fit(
     chance = 2 * count * (columns / count).log() / rows
     unseen = (residual.log() - 2 * free.log() + chance).exp().minimum(residual.maximum(power))
     share = ratio((unseen - residual / free).relu(), survey(y, sensing)[0]).clamp_max(1)
+    share = torch.where(count < rows, share, share.clamp_min(columns / rows - 1))
     return ratio(unseen, power), share * signal.var(1, correction=0)

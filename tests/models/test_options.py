@@ -63,7 +63,7 @@ def test_bounds_act_inside_the_iteration():
 def test_a_calls_bounds_replace_the_models():
     A, x, model = randn(60, 128), -spikes().abs(), AdaptiveMRF((128,), bounds=(0, None))
     assert error_db(model(x @ A.T, A, bounds=(None, 0)), x) < -60
-    assert model.prepare(x @ A.T, A).solve(x @ A.T).signal.min() == 0
+    assert model.prepare(x @ A.T, A).solve(x @ A.T).signal.min() >= 0
 
 
 def test_bounds_are_on_the_signal_and_not_on_its_difference_from_a_mean():

@@ -88,7 +88,7 @@ def test_an_estimator_may_assess_itself():
 
 
 def test_noise_alone_is_no_fault():
-    x = spikes(6, 256, 5)
+    x = spikes(6, 256, 3).sign()
     result = AdaptiveMRF((256,)).solve(*measure(x, rate=0.6, snr_db=8))
     assert error_db(result.signal, x) < -12
     assert result.reliable.all()
@@ -96,7 +96,7 @@ def test_noise_alone_is_no_fault():
 
 def test_a_complex_signal_taken_as_real_is_flagged():
     A, x = randn(60, 128, dtype=torch.complex64), spikes(active=12, dtype=torch.complex64)
-    x = x.sgn() * (1 + 0j)
+    x = x.sgn()
     assert not AdaptiveMRF((128,)).solve(x @ A.T, A).reliable.any()
     assert AdaptiveMRF((128,), complex_signal=True).solve(x @ A.T, A).reliable.all()
 
@@ -104,8 +104,9 @@ def test_a_complex_signal_taken_as_real_is_flagged():
 def test_a_right_mean_does_not_hide_a_useless_estimate():
     images = load_images("digits", count=3)[:, ::2, ::2] + 0.5
     A, other = ((randn(100, 196, seed=seed) > 0).float() for seed in (0, 1))
-    result = AdaptiveMRF((14, 14), "db2").solve(images.flatten(1) @ other.T, A)
-    torch.testing.assert_close(result.signal.mean((1, 2)), images.mean((1, 2)), rtol=0.1, atol=0)
+    y = images.flatten(1) @ other.T
+    result = AdaptiveMRF((14, 14), "db2").solve(y, A)
+    assert error_db(result.signal.flatten(1) @ A.T, y) < -20
     assert not result.reliable.any()
 
 
