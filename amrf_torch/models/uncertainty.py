@@ -59,19 +59,19 @@ def assess_fit(
 ) -> tuple[Tensor, Tensor]:
     """Return `Outcome.unseen` and the mean squared error of the signal, from the estimate alone.
 
-    1. The estimate has in effect k = ‖c‖₁²/‖c‖₂² coefficients. They fit the share d = k/M of any
-       noise, so the residual r stands for noise r/(1 - d) and for an unseen error r/(1 - d)².
+    1. The estimate is like one of k = π‖c‖₁²/2‖c‖₂² normal coefficients. They fit the share
+       d = k/M of any noise, so the residual r means noise r/(1 - d) and unseen error r/(1 - d)².
     2. Choosing k of N columns explains more by chance: a factor of about (N/k)^(2k/M).
     3. What the unseen error holds beyond the noise is the signal's error.
-    4. With k ≥ M a fit proves nothing, and the error is that of the solution of least norm.
+    4. With k near M or above, a fit proves nothing: the error is that of the least-norm solution.
     """
     (rows, columns), (y, peak), sizes = sensing.size, to_peak(y), to_peak(coefficients)[0].abs()
     power = y.square().mean(1)
     residual = (y - sensing.forward(signal) / peak[:, None]).square().mean(1)
-    count = ratio(sizes.sum(1).square(), sizes.square().sum(1)).clamp_min(1)
+    count = (torch.pi / 2 * ratio(sizes.sum(1).square(), sizes.square().sum(1))).clamp(1, columns)
     free = 1 - (count / rows).clamp_max(MOST_FITTED)
     chance = 2 * count * (columns / count).log() / rows
     unseen = (residual.log() - 2 * free.log() + chance).exp().minimum(residual.maximum(power))
     share = ratio((unseen - residual / free).relu(), survey(y, sensing)[0]).clamp_max(1)
-    share = torch.where(count < rows, share, share.clamp_min(columns / rows - 1))
+    share = torch.where(count < MOST_FITTED * rows, share, share.clamp_min(columns / rows - 1))
     return ratio(unseen, power), share * signal.var(1, correction=0)

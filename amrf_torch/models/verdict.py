@@ -15,7 +15,7 @@ from amrf_torch.models.uncertainty import ratio, survey, to_peak
 UNEXPLAINED = 0.3
 # An estimate that misses this much of y's contrast is little more than the mean. That passes only
 # for a signal so flat that what is missed is below the second share of its energy.
-USELESS, FLAT = 0.85, 0.05
+USELESS, FLAT = 0.85, 0.1
 # The largest expected error, as a share of the signal's energy. Estimators lean to confidence
 # where they fail, so it is near the tenth.
 UNCERTAIN = 0.15
@@ -48,14 +48,17 @@ def judge(outcome: Outcome, problem: Problem) -> Tensor:
 def _unpinned(coefficients: Tensor, rows: int) -> Tensor | float:
     """Return the share of the energy in more coefficients than the measurements can pin down.
 
-    An estimate that merely interpolates y has much of it, and may report no variance.
+    An estimate that merely interpolates y has much of it, and may report no variance. Neighbours
+    that agree pin each other, so the share counts as far as they differ.
     """
     unmeasured = 1 - rows / coefficients.shape[1]
     if unmeasured <= 0:
         return 0.0
-    energy = to_peak(coefficients)[0].square()
+    values, _ = to_peak(coefficients)
+    energy = values.square()
     total, pinned = energy.sum(1), energy.topk(max(1, int(PINNED * rows)), sorted=False).values
-    return unmeasured * ratio(total - pinned.sum(1), total)
+    roughness = ratio(values.diff().square().sum(1), 2 * total).clamp_max(1)
+    return unmeasured * roughness * ratio(total - pinned.sum(1), total)
 
 
 def explain(count: int, total: int) -> str:

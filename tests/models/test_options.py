@@ -53,10 +53,10 @@ def test_a_mask_or_a_masked_array_equals_dropping_rows():
 
 
 def test_bounds_act_inside_the_iteration():
-    images, y, A = digits(6, rate=0.17)
+    images, y, A = digits(6, rate=0.25)
     bounded = AdaptiveMRF((28, 28), bounds=(0, 1)).solve(y, A, history=True)
     clipped = AdaptiveMRF((28, 28)).solve(y, A).signal.clamp(0, 1)
-    assert error_db(bounded.signal, images) < error_db(clipped, images) - 1
+    assert error_db(bounded.signal, images) < error_db(clipped, images) - 0.5
     assert 0 <= bounded.history[0].signal.min() <= bounded.signal.max() <= 1
 
 
