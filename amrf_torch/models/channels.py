@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from amrf_torch.bases.base import Basis
-from amrf_torch.models.uncertainty import ratio
+from amrf_torch.models.uncertainty import to_peak
 
 # Up to this many channels are colours. More may be planes.
 COLOURS = 4
@@ -19,9 +19,9 @@ def lack_shared_support(coefficients: Tensor, basis: Basis) -> bool:
     channels, height, width = basis.layout
     if channels <= COLOURS:
         return False
-    planes = coefficients.unflatten(1, (-1, channels, height * width))
-    energy = ratio(planes, planes.abs().amax((1, 3), keepdim=True)).square().sum(1)
-    energy = torch.nn.functional.normalize(energy, dim=2)
-    live = energy.square().sum((1, 2))
-    overlap = energy.sum(1).square().sum(1) - live  # the cosines between all pairs
-    return bool(overlap.sum() < SHARED_OVERLAP * (live * (live - 1)).sum().round())
+    energy = to_peak(coefficients)[0].square().unflatten(1, (-1, channels, height * width)).sum(1)
+    sizes = torch.linalg.vector_norm(energy, dim=2)
+    own = sizes.square().sum()
+    # The cosine between two channels, averaged over the pairs with more weight on strong ones.
+    overlap, most = energy.sum(1).square().sum() - own, sizes.sum(1).square().sum() - own
+    return bool(overlap < SHARED_OVERLAP * most - torch.finfo(own.dtype).eps ** 0.5 * own)

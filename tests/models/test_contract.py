@@ -14,8 +14,8 @@ from tests.helpers import digits, error_db, generator, perturb, randn, spikes
 
 DOUBLE = torch.float64
 MODELS = {
-    "ep": lambda shape: AdaptiveMRF(shape),
-    "ep-db2": lambda shape: AdaptiveMRF(shape, "db2"),
+    "auto": lambda shape: AdaptiveMRF(shape),
+    "ep-db2": lambda shape: AdaptiveMRF(shape, "db2", "ep"),
     "conv": lambda shape: perturb(UnrolledAdaptiveMRF(shape, learn="conv", stages=2)),
     "conv-dct": lambda shape: perturb(UnrolledAdaptiveMRF(shape, "dct", learn="conv", stages=2)),
 }
@@ -43,7 +43,7 @@ def test_zero_gives_zero_with_a_finite_gradient(build):
     y[1] = 0
     result = build((8, 16)).solve(y.requires_grad_(), A)
     assert not result.signal[1].any()
-    assert result.converged[1]
+    assert result.converged[1] and result.reliable[1]
     assert torch.autograd.grad(result.signal.sum(), y)[0].isfinite().all()
 
 
@@ -52,7 +52,7 @@ def test_zero_gives_zero_with_a_finite_gradient(build):
 @pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
 def test_shapes_and_types(build, batch, dtype):
     result = build((6, 10)).solve(randn((*batch, 30), dtype=dtype), randn(30, 60), history=True)
-    for name in ("signal", "coefficients", "support", "variance"):
+    for name in ("signal", "coefficients", "support", "variance", "signal_variance"):
         assert (getattr(result, name).shape, getattr(result, name).dtype) == (
             (*batch, 6, 10),
             dtype,
@@ -91,7 +91,7 @@ def test_a_sample_depends_on_neither_its_batch_nor_its_chunk(monkeypatch):
 
 def test_a_converged_sample_leaves_the_batch():
     _, y, A = digits(6)
-    model, sizes = AdaptiveMRF((28, 28)), []
+    model, sizes = AdaptiveMRF((28, 28), method="ep"), []
     model.stage.register_forward_hook(lambda _, __, state: sizes.append(len(state.signal)))
     assert int(model.solve(y, A).iterations.sum()) == sum(sizes) * model.stage.estimator.steps
     assert sizes[-1] < sizes[0]
@@ -110,7 +110,7 @@ def test_one_matrix_for_each_sample():
 def test_a_matrix_is_factored_once_until_it_changes(monkeypatch):
     calls, original = [], system._left_vectors
     monkeypatch.setattr(system, "_left_vectors", lambda A: calls.append(1) or original(A))
-    model, A, x = AdaptiveMRF((128,)), randn(61, 128, seed=77), spikes()
+    model, A, x = AdaptiveMRF((128,), method="ep"), randn(61, 128, seed=77), spikes()
     with torch.inference_mode():
         model(x @ A.T, A)
     y = (x @ A.T).requires_grad_()
@@ -145,7 +145,7 @@ def test_a_diverged_sample_keeps_its_best_estimate_and_warns(damage):
                 state.mean[0] *= damage
             return state
 
-    (y, A), model = problem(), AdaptiveMRF((128,))
+    (y, A), model = problem(), AdaptiveMRF((128,), method="ep")
     clean, inner = model.solve(y, A, history=True), model.stage.estimator
     model.stage.estimator = Spoiled()
     model.first_estimator = lambda: inner

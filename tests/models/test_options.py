@@ -53,10 +53,10 @@ def test_a_mask_or_a_masked_array_equals_dropping_rows():
 
 
 def test_bounds_act_inside_the_iteration():
-    images, y, A = digits(6, rate=0.25)
-    bounded = AdaptiveMRF((28, 28), bounds=(0, 1)).solve(y, A, history=True)
-    clipped = AdaptiveMRF((28, 28)).solve(y, A).signal.clamp(0, 1)
-    assert error_db(bounded.signal, images) < error_db(clipped, images) - 0.5
+    images, y, A = digits(2)
+    bounded = AdaptiveMRF((28, 28), "db2", bounds=(0, 1)).solve(y, A, history=True)
+    clipped = AdaptiveMRF((28, 28), "db2").solve(y, A).signal.clamp(0, 1)
+    assert error_db(bounded.signal, images) < error_db(clipped, images) - 1
     assert 0 <= bounded.history[0].signal.min() <= bounded.signal.max() <= 1
 
 
@@ -81,7 +81,7 @@ def test_a_volume_is_exact_and_is_not_taken_for_channels_in_silence():
     assert result.history[0].coupling.shape == (26, 16, 8, 8)
     with pytest.warns(UserWarning, match="do not share one.*volume=True"):
         AdaptiveMRF(x.shape, method="ep").solve(operator(x), operator)
-    shared = (x[:3].sum(0) != 0) * randn(16, 8, 8)
+    shared = (x[:3].sum(0) != 0) * randn(16, 8, 8) * torch.logspace(0, -2, 16)[:, None, None]
     assert error_db(AdaptiveMRF(x.shape)(operator(shared), operator), shared) < -60
 
 

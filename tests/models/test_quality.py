@@ -8,7 +8,9 @@ from amrf_torch.bases import PCABasis
 from amrf_torch.data import load_images, measure
 from amrf_torch.evaluation import psnr
 from amrf_torch.operators import Blockwise, ScrambledHadamard, SubsampledFourier
-from tests.helpers import digits, error_db, generator, photos, randn, spikes
+from tests.helpers import digits, error_db, generator, no_false_alarm, photos, randn, spikes
+
+pytestmark = no_false_alarm
 
 
 def test_digits_and_their_support():
@@ -23,7 +25,8 @@ def test_digits_and_their_support():
 
 def test_the_coupling_is_what_recovers_digits():
     images, y, A = digits(10, rate=0.2)
-    scores = [psnr(AdaptiveMRF((28, 28), coupling=c)(y, A), images).mean() for c in (True, False)]
+    results = [AdaptiveMRF((28, 28), coupling=c).solve(y, A) for c in (True, False)]
+    scores = [psnr(result.signal, images).mean() for result in results]
     assert scores[0] > scores[1] + 3
 
 
@@ -107,7 +110,10 @@ def test_momentum_speeds_up_a_variable_density_mask(monkeypatch):
     images, frequency = load_images("digits", count=4), torch.fft.fftfreq(28)
     radius = torch.hypot(frequency[:, None], frequency)
     mask = torch.rand(28, 28, generator=generator()) < (0.21 / (radius + 1e-3)) ** 3
-    operator, model = SubsampledFourier((28, 28), mask=mask), AdaptiveMRF((28, 28), stages=16)
+    operator, model = (
+        SubsampledFourier((28, 28), mask=mask),
+        AdaptiveMRF((28, 28), None, "ep", stages=16),
+    )
     faster = psnr(model(operator(images), operator), images).mean()
     monkeypatch.setattr("amrf_torch.estimators.ep.coherence.MOMENTUM", 0.0)
     assert faster > psnr(model(operator(images), operator), images).mean() + 1
@@ -146,7 +152,7 @@ def test_colour_channels_share_one_support():
     operator = Blockwise(randn(60, 256), (16, 16), (3, 16, 16))
     y = operator(x)
     together = AdaptiveMRF((3, 16, 16)).solve(y, operator)
-    apart = AdaptiveMRF((16, 16))(y.reshape(3, -1), operator.matrix)
+    apart = AdaptiveMRF((16, 16)).solve(y.reshape(3, -1), operator.matrix).signal
     assert torch.equal(together.support[0], together.support[2])
     assert error_db(together.signal, x) < -40 < error_db(apart, x)
 

@@ -11,10 +11,10 @@ from amrf_torch import AdaptiveMRF, ReliabilityWarning, UnrolledAdaptiveMRF
 from amrf_torch.baselines import build_baseline
 from amrf_torch.baselines.model import Baseline
 from amrf_torch.bases import Basis
-from amrf_torch.data import load_images, measure
+from amrf_torch.data import measure
 from amrf_torch.estimators.dense import DenseEstimator
 from benchmarks.verdict_problems import cases
-from tests.helpers import digits, error_db, generator, no_false_alarm, photos, randn, spikes
+from tests.helpers import digits, error_db, no_false_alarm, photos, randn, spikes
 
 pytestmark = no_false_alarm
 
@@ -102,10 +102,9 @@ def test_a_complex_signal_taken_as_real_is_flagged():
 
 
 def test_a_right_mean_does_not_hide_a_useless_estimate():
-    images, A = load_images("digits", count=3)[:, ::2, ::2] + 0.4, randn(100, 196)
-    y = images.flatten(1)[:, torch.randperm(196, generator=generator())] @ A.T
-    result = AdaptiveMRF((14, 14), "db2").solve(y, A)
-    assert_close(result.signal.mean((1, 2)), images.mean((1, 2)), rtol=0.25, atol=0)
+    x, A = 1 + 0.45 * randn(3, 256, seed=1), randn(128, 256)
+    result = AdaptiveMRF((16, 16), "dct").solve(x @ A.T, A)
+    assert_close(result.signal.mean((1, 2)), x.mean(1), rtol=0.2, atol=0)
     assert not result.reliable.any()
 
 
