@@ -80,12 +80,7 @@ class AdaptiveMRF(Model):
         self.method, self.stages = method, recipe.stages
         self.stage = recipe.build(recipe.steps, coupling=coupling, learned=False)
         self.settings = Settings(stages, steps, tolerance, coupling)
-        if (
-            complex_signal
-            and method != "auto"
-            and method != "ep"
-            and not self.stage.estimator.handles_complex
-        ):
+        if complex_signal and not self.stage.estimator.handles_complex:
             raise ValueError(f"Method {method!r} recovers real signals only. Use method='auto'.")
 
     @property

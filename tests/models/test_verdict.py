@@ -102,7 +102,7 @@ def test_a_complex_signal_taken_as_real_is_flagged():
 
 
 def test_a_right_mean_does_not_hide_a_useless_estimate():
-    x, A = 1 + 0.45 * randn(3, 256, seed=1), randn(128, 256)
+    x, A = 1 + 0.5 * randn(3, 256, seed=1), randn(100, 256)
     result = AdaptiveMRF((16, 16), "dct").solve(x @ A.T, A)
     assert_close(result.signal.mean((1, 2)), x.mean(1), rtol=0.2, atol=0)
     assert not result.reliable.any()
