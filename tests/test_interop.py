@@ -65,7 +65,7 @@ def test_the_verdict_warns_once_for_samples_solved_in_turn():
     model = DeepInvReconstructor(AdaptiveMRF((8, 8), method="ep", stages=2))
     with pytest.warns(ReliabilityWarning, match="3 of 3") as caught:
         model(randn(3, 20, seed=1), instrument)
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.parametrize(

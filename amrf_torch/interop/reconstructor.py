@@ -1,7 +1,6 @@
 """A model behind deepinv's call `(y, physics)`."""
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +11,7 @@ from torch import Tensor
 from amrf_torch.interop.flat import FlatPhysics, is_paired
 from amrf_torch.interop.samples import Parts, adjoint, as_parts, split_samples
 from amrf_torch.models.base import Model
-from amrf_torch.models.recovery import Recovery, ReliabilityWarning
-from amrf_torch.models.verdict import explain
+from amrf_torch.models.recovery import Recovery
 from amrf_torch.operators import Blockwise
 
 
@@ -33,8 +31,7 @@ class DeepInvReconstructor(deepinv.models.Reconstructor):
     def forward(self, y: Any, physics: Any, **kwargs: Any) -> Tensor:
         """Recover the images behind `y`. Further arguments from deepinv's trainer are unused."""
         result = self.solve(y, physics)
-        if count := int((~result.reliable).sum()):
-            warnings.warn(explain(count, len(result.signal)), ReliabilityWarning, stacklevel=2)
+        self.model.warn_if_unreliable(result)
         return result.signal
 
     def solve(self, y: Any, physics: Any) -> Recovery:
