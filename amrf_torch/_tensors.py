@@ -30,16 +30,16 @@ def has_values(tensor: Tensor) -> bool:
     return not (is_traced(tensor) or tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
+def _is_faking() -> bool:
+    return torch._C._get_dispatch_mode(_MODES.FAKE) is not None
+
+
 def is_compiling() -> bool:
     """Tell whether `torch.compile` or `torch.export` is tracing this very code.
 
     torch's function of this name also holds in other threads, and in what a compiler runs for real.
     """
-    if not torch.compiler.is_compiling():
-        return False
-    return (
-        torch.compiler.is_dynamo_compiling() or torch._C._get_dispatch_mode(_MODES.FAKE) is not None
-    )
+    return torch.compiler.is_dynamo_compiling() or (torch.compiler.is_compiling() and _is_faking())
 
 
 def is_traced(tensor: Tensor) -> bool:
@@ -85,12 +85,12 @@ def constant(make: Callable[..., T]) -> Callable[..., T]:
 
     @lru_cache(maxsize=64)
     def kept(*arguments: Any) -> T:
-        with torch.inference_mode(False):  # it may serve autograd later
+        with torch.inference_mode(False), torch._C._DisableFuncTorch():  # it outlives both
             return make(*arguments)
 
     def get(*arguments: Any) -> T:
         like = arguments[-1]
-        plain = type(like) is Tensor and not is_compiling()
+        plain = type(like) is Tensor and not (torch.compiler.is_dynamo_compiling() or _is_faking())
         return (kept if plain else make)(*arguments[:-1], like.dtype, like.device)
 
     return get
@@ -248,6 +248,16 @@ def select(batch: T, index: Tensor) -> T:
         fields = {f.name: select(getattr(batch, f.name), index) for f in dataclasses.fields(batch)}
         result = dataclasses.replace(result, **fields)
     return result
+
+
+def add_product(total: Tensor, first: Tensor, second: Tensor, value: float = 1.0) -> Tensor:
+    """Return `total + value · first · second` in the buffer of `total`, which is given up.
+
+    A large new tensor costs more in page faults than in arithmetic.
+    """
+    if torch._C._are_functorch_transforms_active():  # vmap has no rule for the form in place
+        return torch.addcmul(total, first, second, value=value)
+    return total.addcmul_(first, second, value=value)
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:

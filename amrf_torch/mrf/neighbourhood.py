@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
-from amrf_torch._tensors import constant, is_compiling, number
+from amrf_torch._tensors import add_product, constant, is_compiling, number
 
 _CHAIN = ((0, -1), (0, 1))
 _GRID = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
@@ -57,7 +57,7 @@ def neighbour_sum(nodes: Tensor, weights: Tensor | None = None, *, depth: int = 
         terms = zip(_shifted(nodes, depth), weights.split(1, dim=-3), strict=True)
         total = torch.mul(*next(terms))
         for values, weight in terms:
-            total = torch.addcmul(total, values, weight)
+            total = add_product(total, values, weight)
         return total
     total = _plane_sum(nodes) if depth == 1 else _volume_sum(nodes, depth)
     return total if weights is None else total * weights
@@ -92,7 +92,7 @@ def _plane_sum(nodes: Tensor) -> Tensor:
     columns = vertical + padded[..., width:-width]
     left, right = _sides(height, width, nodes)
     total = torch.addcmul(vertical[..., 1:-1], columns[..., :-2], left)
-    return torch.addcmul(total, columns[..., 2:], right).view(shape)
+    return add_product(total, columns[..., 2:], right).view(shape)
 
 
 def _volume_sum(nodes: Tensor, depth: int) -> Tensor:
@@ -104,5 +104,13 @@ def _volume_sum(nodes: Tensor, depth: int) -> Tensor:
 
 def neighbour_mean(nodes: Tensor, *, depth: int = 1) -> Tensor:
     """Return the mean over the neighbours that each node has."""
-    count = neighbour_sum(nodes.new_ones(nodes.shape[-2:]), depth=depth)
-    return neighbour_sum(nodes, depth=depth) / count.clamp_min(1)
+    height, width = nodes.shape[-2:]
+    return neighbour_sum(nodes, depth=depth).div_(_degrees(height, width, depth, nodes))
+
+
+@constant
+def _degrees(
+    height: int, width: int, depth: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    ones = torch.ones(height, width, dtype=dtype, device=device)
+    return neighbour_sum(ones, depth=depth).clamp_min(1)

@@ -69,8 +69,8 @@ class BandPrior:
             return sums if views is None else (sums * views[..., 0]).mean(1, keepdim=True)
 
         def energy(share: Tensor, shift: Tensor) -> Tensor:
-            values = share * shift * shift
-            return total(values if self.context is None else values / self.context)
+            values = (share * shift).mul_(shift)
+            return total(values if self.context is None else values.div_(self.context))
 
         off = 1 - on
         off_energy, off_known = energy(off, posterior.off_shift), total(off * posterior.off_gain)
@@ -123,4 +123,4 @@ def _context(basis: Basis, posterior: Posterior, compressible: Tensor) -> Tensor
     energy = energy * bands.spread((bands.mean(energy) + variance_floor(energy)).reciprocal())
     context = basis.context(energy) + CONTEXT_FLOOR
     trust = compressible / bands.mean(context)
-    return context * bands.spread(trust) + (1 - compressible[..., None])
+    return (context * bands.spread(trust)).add_(1 - compressible[..., None])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import number
+from amrf_torch._tensors import add_product, number
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,10 @@ class Posterior:
             mixture.off_variance / off_total,
         )
         deviation = observed if mixture.mean is None else observed - mixture.mean
-        on_pull, off_pull = deviation / on_total, observed / off_total
         self.on_shift, self.off_shift = deviation * self.on_gain, observed * self.off_gain
         spread = (off_total / on_total).log_().mul_(number(0.5, noise))
-        evidence = torch.addcmul(spread, off_pull, observed, value=0.5)
-        evidence = torch.addcmul(evidence, on_pull, deviation, value=-0.5)
+        evidence = torch.addcmul(spread, observed / off_total, observed, value=0.5)
+        evidence = add_product(evidence, deviation / on_total, deviation, -0.5)
         self.evidence = evidence if evidence.shape[2] == 1 else evidence.sum(2, keepdim=True)
 
     def decide(self, support: Tensor) -> None:
@@ -46,11 +45,11 @@ class Posterior:
         gap = self.on_shift - self.off_shift
         if self.mixture.mean is not None:
             gap.add_(self.mixture.mean)
-        within = torch.lerp(self.off_gain, self.on_gain, support) * self.noise
+        within = torch.lerp(self.off_gain, self.on_gain, support).mul_(self.noise)
         self._mix(support, self.off_shift, gap, within)
 
     def _mix(self, support: Tensor, off: Tensor, gap: Tensor, within: Tensor) -> None:
         """Set the moments, given the means `off` and `off` + `gap`, and the mean variance."""
         self.support, self.mean = support, torch.addcmul(off, support, gap)
         self.indecision = torch.addcmul(support, support, support, value=-1)
-        self.variance = torch.addcmul(within, self.indecision * gap, gap)
+        self.variance = add_product(within, self.indecision * gap, gap)
