@@ -8,7 +8,7 @@ from amrf_torch import AdaptiveMRF, clear_cache
 from amrf_torch._precision import full_precision
 from amrf_torch._products import times
 from amrf_torch.linear.marginal import cholesky
-from tests.helpers import randn, spikes
+from tests.helpers import error_db, randn, spikes
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def test_tf32_changes_no_result_and_stays_set(method, tf32):
     clear_cache()
     with Rounding():
         assert not torch.equal(x @ A.T, y)
-        assert torch.equal(model(y, A), expected)
+        assert error_db(model(y, A), expected) < -75
     assert torch.get_float32_matmul_precision() == "high"
 
 

@@ -17,6 +17,12 @@ class Mixture:
     off_variance: Tensor
 
 
+def _half_log(values: Tensor) -> Tensor:
+    if values.shape[-1] == 1:  # a single operation, but one that does not vectorise
+        return torch.xlogy(number(0.5, values), values)
+    return values.log_().mul_(0.5)
+
+
 class Posterior:
     """A mixture after seeing r = x + N(0, τ). Set `support` with `decide` before reading x.
 
@@ -35,7 +41,7 @@ class Posterior:
         )
         deviation = observed if mixture.mean is None else observed - mixture.mean
         self.on_shift, self.off_shift = deviation * self.on_gain, observed * self.off_gain
-        spread = (off_total / on_total).log_().mul_(number(0.5, noise))
+        spread = _half_log(off_total / on_total)
         evidence = torch.addcmul(spread, observed / off_total, observed, value=0.5)
         evidence = add_product(evidence, deviation / on_total, deviation, -0.5)
         self.evidence = evidence if evidence.shape[2] == 1 else evidence.sum(2, keepdim=True)

@@ -65,10 +65,12 @@ def test_gradients_of_torch_func_pass_through_conjugate_gradients():
     def loss(y, A):
         return eager(model, y, A).square().sum()
 
-    expected = torch.autograd.grad(loss(y.requires_grad_(), matrix), y)[0]
-    assert error_db(grad(loss)(y, A), expected) < -50
-    assert error_db(vmap(grad(loss), (0, None))(y, A), expected) < -50
-    assert error_db(torch.autograd.grad(vmap(loss, (0, None))(y, A).sum(), y)[0], expected) < -50
+    expected = torch.autograd.grad(loss(y.requires_grad_(), A), y)[0]
+    dense = torch.autograd.grad(loss(y, matrix), y)[0]
+    assert error_db(expected, dense) < -30  # the operator's spectrum is estimated
+    assert error_db(grad(loss)(y, A), expected) < -150
+    assert error_db(vmap(grad(loss), (0, None))(y, A), expected) < -150
+    assert error_db(torch.autograd.grad(vmap(loss, (0, None))(y, A).sum(), y)[0], expected) < -150
 
 
 def test_one_compiled_step_serves_every_step_batch_and_matrix():

@@ -109,11 +109,13 @@ class ClosedForm(DenseEstimator):
             return super().sample_cost(rows, columns, basis)
         return rows * max(rows, columns)
 
-    def unseen_error(self, state: ClosedFormState) -> Tensor:
-        return assessment.unseen_error(state.posterior)
+    def unseen_error(self, state: ClosedFormState) -> Tensor | None:
+        """Without `evidence` the variances fit any y, so the model's own assessment is sounder."""
+        return assessment.unseen_error(state.posterior) if self.repairs.evidence else None
 
     def signal_error(self, state: ClosedFormState) -> Tensor:
-        return state.spread_variance() * assessment.inflation(state.posterior)
+        factor = assessment.inflation(state.posterior) if self.repairs.evidence else 1
+        return state.spread_variance() * factor
 
     def _initial(self, state: DenseState) -> ClosedFormState:
         """The initialisation of Algorithm 1. All samples share it, and so one factor."""

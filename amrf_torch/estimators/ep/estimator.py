@@ -91,7 +91,8 @@ class ExpectationPropagation(Estimator):
         coefficients = basis.to_views(signal)
         support = torch.full_like(coefficients[:, :, :1], ACTIVE)
         tied = y.new_full((batch, 1, 1, basis.bands.count + 1), FIELD)
-        tied[..., -1] = COUPLING * self.coupling / len(offsets(support.shape, basis.bands.depth))
+        neighbours = len(offsets(support.shape, basis.bands.depth))
+        tied[..., -1].fill_(COUPLING * self.coupling / neighbours)
         potentials = tied_potentials(tied, basis.bands)
         prior = DirectPrior if basis.bands.count == 1 else BandPrior
         return EPState(
@@ -132,7 +133,7 @@ class ExpectationPropagation(Estimator):
             else:
                 progress = take_steps(state, self.steps, wrap, take_step)
         message, belief, estimate, misfit = progress
-        iterations = state.iterations + self.steps
+        taken = state.steps_taken + self.steps
         return replace(
             state,
             signal=estimate.signal,
@@ -148,8 +149,9 @@ class ExpectationPropagation(Estimator):
             belief=belief.damped,
             around=belief.around,
             misfit=misfit,
-            iterations=iterations,
-            restraint=restrain(state, misfit, iterations),
+            iterations=state.iterations + self.steps,
+            steps_taken=taken,
+            restraint=restrain(state, misfit, taken),
             has_estimate=True,
         )
 

@@ -51,7 +51,7 @@ class Link:
         coherence, share = state.coherence, state.restraint * damping
         momentum = coherence.momentum
         if momentum is not None:
-            momentum = momentum * (state.iterations >= MOMENTUM_START)[:, None, None]
+            momentum = momentum * (state.steps_taken >= MOMENTUM_START)
         return cls(state.system, state.measurements, coherence.means, share, share, momentum)
 
     def observe(self, message: Message) -> Observation:

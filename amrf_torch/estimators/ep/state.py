@@ -21,6 +21,7 @@ class EPState(State):
         restraint: a factor on each sample's damping, `(batch, 1, 1)`.
         belief: the damped state of mean field, like `support`.
         prior: the distribution of the coefficients, as learned so far.
+        steps_taken: like `iterations`, which all samples share, but known to the host.
         around: the `shared_sum` of the belief, which ends one step and starts the next.
         move: the last change in μ, where the matrix calls for momentum.
         memory: of the refiner, if there is one.
@@ -34,6 +35,7 @@ class EPState(State):
     mean_variance: Tensor
     belief: Tensor
     prior: DirectPrior | BandPrior
+    steps_taken: int = 0
     around: Tensor | None = None
     move: Tensor | None = None
     memory: Tensor | None = None
