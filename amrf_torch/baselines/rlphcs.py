@@ -1,4 +1,4 @@
-"""Sparse Bayesian learning under a reweighted Laplace prior (Zhang, Wei and others, 2015)."""
+"""Sparse Bayesian learning under a reweighted Laplace prior (Zhang, Wei and others, 2016)."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Structured orthogonal matching pursuit (Huang, Zhang and Metaxas, 2009)."""
+"""Structured orthogonal matching pursuit (Huang, Zhang and Metaxas)."""
 
 from collections.abc import Iterator
 
