@@ -37,8 +37,12 @@ def main() -> None:
     )
     generator, size = torch.Generator().manual_seed(0), (options.count, 400)
     spikes = (torch.rand(size, generator=generator) < 0.05) * torch.randn(size, generator=generator)
-    untrained = [("spikes", spikes, None), ("digits", digits, None)]
-    untrained += [("photos", photos, basis) for basis in ("db4", "dct")]
+    untrained = [
+        ("spikes", spikes, None),
+        ("digits", digits, None),
+        ("photos", photos, "db4"),
+        ("photos", photos, "dct"),
+    ]
     rows: list[tuple[str, str, Tensor, Model]] = [
         (f"{method}, {basis}", name, x, AdaptiveMRF(x.shape[1:], basis, method))
         for method in ("auto", "ep", "paper")

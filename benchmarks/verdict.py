@@ -43,7 +43,7 @@ def signals_for(name: str) -> tuple[str, ...]:
 
 def sweep(name: str, count: int, seed: int) -> None:
     """Print the share of wrong and of right estimates that are flagged, by group and in all."""
-    wrong, right = defaultdict(list), defaultdict(list)
+    wrong, right = defaultdict[str, list[bool]](list), defaultdict[str, list[bool]](list)
     for case in cases(count, seed, signals_for(name)):
         result = build(name, case).solve(case.y, case.A)
         error, flagged = case.error_share(result.signal), ~result.reliable

@@ -59,19 +59,24 @@ def assess_fit(
 ) -> tuple[Tensor, Tensor]:
     """Return `Outcome.unseen` and the mean squared error of the signal, from the estimate alone.
 
-    1. The estimate is like one of k = π‖c‖₁²/2‖c‖₂² normal coefficients. They fit the share
-       d = k/M of any noise, so the residual r means noise r/(1 - d) and unseen error r/(1 - d)².
+    1. The estimate has k coefficients, or k steps if those are fewer. They fit the share d = k/M
+       of any noise, so the residual r means noise r/(1 - d) and an unseen error r/(1 - d)².
     2. Choosing k of N columns explains more by chance: a factor of about (N/k)^(2k/M).
     3. What the unseen error holds beyond the noise is the signal's error.
     4. With k near M or above, a fit proves nothing: the error is that of the least-norm solution.
     """
-    (rows, columns), (y, peak), sizes = sensing.size, to_peak(y), to_peak(coefficients)[0].abs()
+    (rows, columns), (y, peak), (values, _) = sensing.size, to_peak(y), to_peak(coefficients)
     power = y.square().mean(1)
     residual = (y - sensing.forward(signal) / peak[:, None]).square().mean(1)
-    count = (torch.pi / 2 * ratio(sizes.sum(1).square(), sizes.square().sum(1))).clamp(1, columns)
+    count = _count(values).minimum(_count(values.diff())).clamp(1, columns)
     free = 1 - (count / rows).clamp_max(MOST_FITTED)
     chance = 2 * count * (columns / count).log() / rows
     unseen = (residual.log() - 2 * free.log() + chance).exp().minimum(residual.maximum(power))
     share = ratio((unseen - residual / free).relu(), survey(y, sensing)[0]).clamp_max(1)
     share = torch.where(count < MOST_FITTED * rows, share, share.clamp_min(columns / rows - 1))
     return ratio(unseen, power), share * signal.var(1, correction=0)
+
+
+def _count(values: Tensor) -> Tensor:
+    """Return how many normal values would have the same ratio of ℓ₁ to ℓ₂ norm as each row."""
+    return torch.pi / 2 * ratio(values.abs().sum(1).square(), values.square().sum(1))

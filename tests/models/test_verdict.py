@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 from amrf_torch import AdaptiveMRF, ReliabilityWarning, UnrolledAdaptiveMRF
 from amrf_torch.baselines import build_baseline
@@ -101,11 +100,17 @@ def test_a_complex_signal_taken_as_real_is_flagged():
     assert AdaptiveMRF((128,), complex_signal=True).solve(x @ A.T, A).reliable.all()
 
 
-def test_a_right_mean_does_not_hide_a_useless_estimate():
-    x, A = 1 + 0.5 * randn(3, 256, seed=1), randn(100, 256)
-    result = AdaptiveMRF((16, 16), "dct").solve(x @ A.T, A)
-    assert_close(result.signal.mean((1, 2)), x.mean(1), rtol=0.2, atol=0)
-    assert not result.reliable.any()
+def test_a_right_mean_is_enough_only_for_a_flat_picture():
+    class Mean(DenseEstimator):
+        def forward(self, state):
+            flat = state.dictionary.matrix[0].sum(1)
+            level = state.y @ flat / flat.square().sum()
+            return state.with_estimate(level[:, None].repeat(1, 256))
+
+    x, A = 1 + torch.tensor([[0.05], [0.5]]) * randn(2, 256, seed=1), (randn(128, 256) > 0).float()
+    result = Baseline(Basis((256,)), Mean()).solve(x @ A.T, A)
+    assert error_db(result.signal @ A.T, x @ A.T) < -25
+    assert result.reliable.tolist() == [True, False]
 
 
 def test_a_smooth_signal_need_not_be_sparse():
@@ -113,11 +118,6 @@ def test_a_smooth_signal_need_not_be_sparse():
     result = AdaptiveMRF((24, 24), method="ep").solve(y, A)
     assert error_db(result.signal, images) < -12
     assert result.reliable.all()
-
-
-def test_a_flat_picture_under_noise_is_reliable():
-    y, A = measure(torch.ones(3, 16, 16), rate=0.5, snr_db=20)
-    assert AdaptiveMRF((16, 16), "dct").solve(y, A).reliable.all()
 
 
 def test_the_verdict_sorts_random_problems():
