@@ -136,3 +136,8 @@ def test_a_method_that_is_not_installed_is_left_out_with_a_note(monkeypatch):
 def test_mistakes_in_a_case_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         Config(cases=[Case("digits", **options)])
+
+
+def test_a_plain_case_keeps_the_identity_that_stored_folders_hold():
+    stored = [{"data": "photos", "basis": "db4", "size": [8], "skip": []}]
+    assert plan(Config(data=["photos"], basis=["auto"], size=[8])).identity()["cases"] == stored
