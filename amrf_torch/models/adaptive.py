@@ -10,6 +10,7 @@ from amrf_torch._tensors import Array
 from amrf_torch.bases.base import Basis
 from amrf_torch.bases.registry import BasisLike
 from amrf_torch.estimators.base import Estimator
+from amrf_torch.estimators.ep import ExpectationPropagation
 from amrf_torch.models.atoms import Atoms, AtomsBasis
 from amrf_torch.models.auto import solve_auto
 from amrf_torch.models.base import Model
@@ -104,8 +105,9 @@ class AdaptiveMRF(Model):
 
     def solve_in(self, problem: Problem, basis: Basis) -> Outcome:
         """Solve with the model's method, in any basis of its shape."""
-        name = "ep" if self.method == "auto" else self.method
-        solver = replace(self.solver(), name=name, basis=basis)
-        if self.method == "auto":
+        solver = replace(self.solver(), basis=basis)
+        # Who puts in a stage or an estimator of their own wants its result, and no other's.
+        stock = type(self.stage) is Stage and type(solver.estimator) is ExpectationPropagation
+        if self.method == "auto" and stock:
             return solve_auto(problem, solver, self.settings)
         return solver(problem)

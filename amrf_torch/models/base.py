@@ -13,14 +13,14 @@ from typing_extensions import Self
 from amrf_torch._tensors import Array, autocast_off, has_values
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record, make_basis
 from amrf_torch.estimators.base import Estimator, State
+from amrf_torch.models.alerts import alert
 from amrf_torch.models.bounds import BoundsLike, check_bounds
-from amrf_torch.models.channels import lack_shared_support
 from amrf_torch.models.inputs import Operator, check_inputs
 from amrf_torch.models.masking import measured_parts, take_mask
 from amrf_torch.models.outcome import Outcome, join_outcomes
 from amrf_torch.models.prepared import Prepared
 from amrf_torch.models.problem import Problem
-from amrf_torch.models.recovery import ConvergenceWarning, Recovery, ReliabilityWarning
+from amrf_torch.models.recovery import Recovery, ReliabilityWarning
 from amrf_torch.models.report import report
 from amrf_torch.models.solver import Solver
 from amrf_torch.models.tracing import run
@@ -29,7 +29,7 @@ from amrf_torch.models.verdict import explain, judge
 # The entries of a chunk's largest working tensor: on a CPU few enough to stay in cache,
 # on an accelerator enough to fill it.
 CPU_CHUNK, ACCELERATOR_CHUNK = 2**18, 2**24
-# `nn.Module` puts two frames between a call and `forward`.
+# Frames from a warning up to the user: its method, `forward`, and two of `nn.Module`.
 _CALLER_OF_MODULE = 5
 
 
@@ -198,24 +198,8 @@ class Model(nn.Module):
                 verdicts.append(judge(outcomes[-1], part))
         outcome = join_outcomes(outcomes)
         if not quiet and has_values(outcome.diverged):
-            self._warn(outcome)
+            alert(outcome, self.basis)
         return report(outcome, torch.cat(verdicts), sensing, batch, self.shape, self.basis)
-
-    def _warn(self, outcome: Outcome) -> None:
-        """Warn of what no field of the result shows."""
-        if count := int(outcome.diverged.sum()):
-            warnings.warn(
-                f"{count} of {len(outcome.diverged)} samples diverged. They hold their best finite "
-                "estimate, with converged=False. Check that A is the matrix that measured y.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
-        if lack_shared_support(outcome.coefficients, self.basis):
-            warnings.warn(
-                f"The first axis of shape {self.shape} is taken for channels with one support, "
-                "but they do not share one. For a volume or a video, pass volume=True.",
-                stacklevel=4,
-            )
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}"

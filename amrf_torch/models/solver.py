@@ -92,7 +92,9 @@ class Solver:
                 low, high = (None if side is None else side - centre for side in bounds)
                 bounds = low, high
         state = self.estimator.start(y, prepared, self.basis)
-        return replace(state, bounds=bounds, guess=problem.guess)
+        if bounds is not None:
+            state = replace(state, bounds=bounds)
+        return state if problem.guess is None else replace(state, guess=problem.guess)
 
     def _outcome(self, run: Run, problem: Problem, centre: Tensor | None) -> Outcome:
         estimate, basis, is_complex = run.estimate, self.basis, problem.sensing.complex_signal

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from amrf_torch import AdaptiveMRF, Recovery
+from amrf_torch.baselines.omp import OMP
 from amrf_torch.bases import Basis, DCTBasis
 from amrf_torch.models.base import Model
 from amrf_torch.models.methods import Settings
@@ -70,3 +71,11 @@ def test_a_subclass_may_solve_without_the_newer_options_and_fields():
             return Recovery(*[torch.zeros(64)] * 7, None)
 
     assert not Zero((64,))(Y, A).any()
+
+
+def test_an_estimator_of_ones_own_is_not_overruled():
+    model = AdaptiveMRF((64,), stages=1)
+    model.stage.estimator = OMP(sparsity=1)
+    result = model.solve(Y, A)
+    assert (result.signal != 0).sum(1).tolist() == [1] * 4
+    assert (result.estimator == "omp").all()
