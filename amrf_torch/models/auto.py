@@ -1,11 +1,55 @@
-"""`method="auto"`: the choice of estimator, from y and A alone."""
+"""`method="auto"`: the choice of estimator for each sample, from y and A alone."""
 
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from amrf_torch._tensors import autocast_off, has_values
+from amrf_torch.bases.base import Basis
 from amrf_torch.models.methods import Settings
 from amrf_torch.models.outcome import Outcome
 from amrf_torch.models.problem import Problem
+from amrf_torch.models.routing import calls_for_search, error_shares
 from amrf_torch.models.solver import Solver
+
+# ep understates its error where it fits the noise, so a search that has plainly found the support
+# wins whatever ep claims: its doubt is at most this many times its noise, and both together are
+# at most this share.
+SHARP, EXPLAINED = 3.0, 0.3
 
 
 def solve_auto(problem: Problem, ep: Solver, settings: Settings) -> Outcome:
-    """Solve in the basis of `ep`. `settings.solver(name, ep.basis)` gives the other estimators."""
-    return ep(problem)
+    """Solve in the basis of `ep`. Each later estimator takes only the samples that call for it."""
+    progress, held = problem.progress, list[int]()
+
+    def report_late(count: int) -> None:
+        """Hold back the last chunk, so that the count is whole only when the work is done."""
+        if progress is not None and held:
+            progress(held.pop())
+        held.append(count)
+
+    outcome = ep(replace(problem, progress=report_late))
+    if has_values(problem.y):
+        outcome = try_search(problem, outcome, ep.basis, settings)
+    report_late(0)
+    return outcome
+
+
+def try_search(problem: Problem, outcome: Outcome, basis: Basis, settings: Settings) -> Outcome:
+    """The route for sparse signals: search where `outcome` may be wrong, and keep the better."""
+    with autocast_off(problem.y.device):
+        doubtful = calls_for_search(outcome, problem, basis).nonzero()[:, 0]
+    if not len(doubtful):
+        return outcome
+    part, first = problem.select(doubtful), outcome.select(doubtful)
+    on = first.support.repeat(1, 1 + problem.sensing.complex_signal) > 0.5
+    found = settings.solver("search", basis)(replace(part, guess=first.coefficients.detach() * on))
+    with autocast_off(problem.y.device):
+        return outcome.scatter(doubtful, found.where(_search_wins(found, first, part), first))
+
+
+def _search_wins(found: Outcome, first: Outcome, problem: Problem) -> Tensor:
+    noise, doubt = error_shares(found, problem)
+    sharp = (doubt <= SHARP * noise) & (noise + doubt <= EXPLAINED) & (noise > 0)
+    return sharp | (noise + doubt < torch.add(*error_shares(first, problem)))

@@ -100,12 +100,10 @@ class Dictionary:
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         """Map `(batch, nodes, C)` to flat signals."""
-        parts = coefficients.mT.reshape(len(coefficients), -1, *self.basis.shape)
-        return self.basis.synthesise(parts).flatten(1)
+        return synthesise(self.basis, coefficients.mT.flatten(1))
 
     def _analyse(self, signal: Tensor) -> Tensor:
-        parts = self.basis.analyse(signal.unflatten(-1, (-1, *self.basis.shape)))
-        return parts.reshape(*signal.shape[:-1], -1, self.nodes).mT
+        return analyse(self.basis, signal).unflatten(-1, (-1, self.nodes)).mT
 
     def _form(self, like: Tensor) -> Tensor:
         rows, columns = self.sensing.size
@@ -123,3 +121,14 @@ class Dictionary:
 def node_norms(columns: Tensor) -> Tensor:
     """Return the root mean square norm of each node's columns `(..., C, M)`."""
     return torch.linalg.vector_norm(columns, dim=(-2, -1)) / columns.shape[-2] ** 0.5
+
+
+def analyse(basis: Basis, signal: Tensor) -> Tensor:
+    """Map flat signals, complex ones in parts, to flat coefficients."""
+    return basis.analyse(signal.unflatten(-1, (-1, *basis.shape))).reshape(signal.shape)
+
+
+def synthesise(basis: Basis, coefficients: Tensor) -> Tensor:
+    """Invert `analyse`."""
+    parts = coefficients.unflatten(-1, (-1, *basis.shape))
+    return basis.synthesise(parts).reshape(coefficients.shape)

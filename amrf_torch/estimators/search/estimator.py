@@ -106,17 +106,26 @@ class SupportSearch(Estimator):
 
     def forward(self, state: SearchState) -> SearchState:
         dictionary, rules, like = state.dictionary, self._rules(state), state.signal
+        low, high = _sides(state)
+        rest = min(max(0.0, low), high)  # of a node that is off: 0, or the nearer bound
+        box = _in_units(low - rest, state), _in_units(high - rest, state)
         with autocast_off(like.device):
+            if rest and not state.has_estimate:
+                shift = precise(dictionary.sensing.forward(torch.full_like(like, rest)))
+                y = state.y - shift / torch.where(state.scale > 0, state.noise_unit, 1)[:, None]
+                state = replace(state, y=y, residual=y.detach())
             with torch.no_grad():
                 pool, on, steps, ended = self._search(state, rules)
                 moves = score_moves(pool, on, rules)
-            found = sparse_posterior(dictionary, state.y, pool.nodes, on, moves, _box(state))
+            found = sparse_posterior(
+                dictionary, state.y, pool.nodes, on, moves, box if state.bounds else None
+            )
             best: Posterior = found
             if dictionary.formed is not None and rules.rows >= like.shape[1]:
                 best = found.or_better(full_posterior(dictionary, state.y, rules))
             signal = dictionary.synthesise(best.mean).to(like.dtype)
             if state.bounds is not None:
-                signal = signal.clamp(*state.scaled_bounds())
+                signal = (signal + _in_units(rest, state)).clamp(*state.scaled_bounds())
 
         def on_grid(values: Tensor) -> Tensor:
             return values.mT.reshape(len(like), 1, -1, *state.basis.layout[1:]).to(like.dtype)
@@ -149,14 +158,14 @@ class SupportSearch(Estimator):
 
     def _rules(self, state: SearchState) -> Rules:
         dictionary, rows = state.dictionary, state.y.shape[1]
-        low, high = state.bounds if state.bounds and state.basis.is_identity else (None, None)
+        low, high = _sides(state)
         return Rules(
             rows=rows,
             nodes=dictionary.nodes,
             capacity=capacity(rows, dictionary.nodes, dictionary.channels),
             neighbours=self.coupling * len(offsets(state.basis.layout, state.basis.bands.depth)),
             floor=max(variance_floor(state.signal), OWN_ROUNDING),
-            sign=int(low is not None and low >= 0) - int(high is not None and high <= 0),
+            sign=(low >= 0) - (high <= 0),
         )
 
     def _search(self, state: SearchState, rules: Rules) -> tuple[Pool, Tensor, Tensor, Tensor]:
@@ -185,10 +194,11 @@ def _guessed_support(state: SearchState, most: int) -> Tensor:
     return torch.zeros_like(state.on).scatter(1, nodes, sizes > 0)
 
 
-def _box(state: SearchState) -> tuple[Tensor, Tensor] | None:
-    """Return the bounds on the coefficients, `(batch, 1)`. In a transform they have none."""
-    if state.bounds is None or not state.basis.is_identity:
-        return None
-    low, high = state.scaled_bounds()
-    far = torch.full_like(state.scale[:, None], torch.inf)
-    return -far if low is None else low, far if high is None else high
+def _sides(state: SearchState) -> tuple[float, float]:
+    """Return the bounds on the coefficients, in the user's units. In a transform they have none."""
+    low, high = state.bounds if state.bounds and state.basis.is_identity else (None, None)
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
+
+
+def _in_units(value: float, state: SearchState) -> Tensor:
+    return value / torch.where(state.scale > 0, state.scale, 1)[:, None]
