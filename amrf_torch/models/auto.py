@@ -16,7 +16,10 @@ from amrf_torch.models.solver import Solver
 # ep understates its error where it fits the noise, so a search that has plainly found the support
 # wins whatever ep claims: its doubt is at most this many times its noise, and both together are
 # at most this share.
-SHARP, EXPLAINED = 3.0, 0.3
+SHARP, EXPLAINED = 10.0, 0.3
+# Unless columns are alike, half of its values must also be this many standard deviations from 0.
+# Of a power law, which ep serves better, most are barely above the noise.
+CLEAR = 10.0
 
 
 def solve_auto(problem: Problem, ep: Solver, settings: Settings) -> Outcome:
@@ -39,17 +42,28 @@ def solve_auto(problem: Problem, ep: Solver, settings: Settings) -> Outcome:
 def try_search(problem: Problem, outcome: Outcome, basis: Basis, settings: Settings) -> Outcome:
     """The route for sparse signals: search where `outcome` may be wrong, and keep the better."""
     with autocast_off(problem.y.device):
-        doubtful = calls_for_search(outcome, problem, basis).nonzero()[:, 0]
+        called, smeared = calls_for_search(outcome, problem, basis)
+    doubtful = called.nonzero()[:, 0]
     if not len(doubtful):
         return outcome
     part, first = problem.select(doubtful), outcome.select(doubtful)
-    on = first.support.repeat(1, 1 + problem.sensing.complex_signal) > 0.5
-    found = settings.solver("search", basis)(replace(part, guess=first.coefficients.detach() * on))
+    guess = first.coefficients.detach() * _support(first)
+    found = settings.solver("search", basis)(replace(part, guess=guess))
     with autocast_off(problem.y.device):
-        return outcome.scatter(doubtful, found.where(_search_wins(found, first, part), first))
+        wins = _search_wins(found, first, part, smeared[doubtful])
+    return outcome.scatter(doubtful, found.where(wins, first))
 
 
-def _search_wins(found: Outcome, first: Outcome, problem: Problem) -> Tensor:
+@torch.no_grad()
+def _search_wins(found: Outcome, first: Outcome, problem: Problem, smeared: Tensor) -> Tensor:
+    """Tell where the search expects the smaller error, or has plainly found the support."""
     noise, doubt = error_shares(found, problem)
-    sharp = (doubt <= SHARP * noise) & (noise + doubt <= EXPLAINED) & (noise > 0)
+    sizes, on = found.coefficients.abs(), _support(found)
+    clear = 2 * (on & (sizes > CLEAR * found.variance.sqrt())).sum(1) >= on.sum(1)
+    sharp = (clear | smeared) & (doubt < SHARP * noise) & (noise + doubt <= EXPLAINED)
     return sharp | (noise + doubt < torch.add(*error_shares(first, problem)))
+
+
+def _support(outcome: Outcome) -> Tensor:
+    """Tell which coefficients are on. The two parts of a complex one share their node."""
+    return (outcome.support > 0.5).repeat(1, outcome.signal.shape[1] // outcome.support.shape[1])

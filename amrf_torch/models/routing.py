@@ -17,9 +17,11 @@ from amrf_torch.linear.sensing import Sensing
 from amrf_torch.models.outcome import Outcome
 from amrf_torch.models.problem import Problem
 from amrf_torch.models.uncertainty import ratio, to_peak, unseen_share
+from amrf_torch.models.verdict import UNCERTAIN, UNEXPLAINED
 
-# ep has failed where it expects an error of this share of the signal's energy.
-UNCERTAIN = 0.1
+# On a wrong support ep is too confident. So an estimate that is no picture, in pixels or in a
+# transform, has failed once it expects an error of this share of its energy.
+UNCERTAIN_OF_SPIKES = 0.04
 # Up to one node for this many rows counts as few. With more, ep learns its prior well.
 ROWS_PER_NODE = 8
 # A node stands out if it gains this many times log N in log evidence. Noise gains about log N.
@@ -29,20 +31,28 @@ PRICE = 1.5
 CLIFF, CLIFF_IN_BANDS = 10.0, 20.0
 # Two columns this alike break ep's assumption that its errors are white.
 COHERENT = 0.5
-# Where neighbours in an estimate correlate more than this and their columns less, they are the
-# strokes or runs of the signal itself, and no spikes that A has smeared.
-SMOOTH = 0.7
+# Neighbours in an estimate that correlate more than this, and more than their columns do, are
+# strokes or runs of the signal itself. Beyond the second, a blur could hide spikes in them.
+SMOOTH, BLURRED = 0.5, 0.7
 
 
 @torch.no_grad()
-def calls_for_search(outcome: Outcome, problem: Problem, basis: Basis) -> Tensor:
-    """Tell for each sample whether ep may be wrong in a way that the search mends."""
+def calls_for_search(outcome: Outcome, problem: Problem, basis: Basis) -> tuple[Tensor, Tensor]:
+    """Tell for each sample whether ep may be wrong in a way that the search mends.
+
+    Also tell whether that is for columns that are alike, under which ep misjudges its own error.
+    """
     values, peak = to_peak(outcome.coefficients)
     energy = values.square().unflatten(1, (-1, math.prod(basis.layout[1:])))
-    failed = outcome.diverged | (_uncertainty(outcome, values, peak) > UNCERTAIN)
+    correlation = ratio((values[:, 1:] * values[:, :-1]).sum(1), energy.sum((1, 2)))
+    doubt = _uncertainty(outcome, values, peak)
+    failed = (outcome.unseen > UNEXPLAINED) | (doubt > UNCERTAIN)
+    if basis.bands.count == 1:
+        failed |= (doubt > UNCERTAIN_OF_SPIKES) & (correlation < SMOOTH)
     noise = unseen_share(outcome.noise_variance.sqrt(), problem.y)
     few = _few_stand_out(energy, noise, problem.y.shape[1], basis)
-    return failed | few | _smeared(values, energy, outcome.support, problem.sensing, basis)
+    smeared = _smeared(energy, correlation, outcome.support, problem.sensing, basis)
+    return failed | few | smeared, smeared
 
 
 @torch.no_grad()
@@ -87,7 +97,7 @@ def _few_stand_out(energy: Tensor, noise: Tensor, rows: int, basis: Basis) -> Te
 
 
 def _smeared(
-    values: Tensor, energy: Tensor, support: Tensor, sensing: Sensing, basis: Basis
+    energy: Tensor, correlation: Tensor, support: Tensor, sensing: Sensing, basis: Basis
 ) -> Tensor:
     """Tell whether the estimate could be spikes that ep spread over columns which are alike.
 
@@ -95,7 +105,7 @@ def _smeared(
     about their mean, since ep copes with a part that all columns share.
     """
     (channels, nodes), strongest = energy.shape[1:], energy.flatten(1).argmax(1, keepdim=True)
-    atom = synthesise(basis, torch.zeros_like(values).scatter_(1, strongest, 1))
+    atom = synthesise(basis, torch.zeros_like(energy).flatten(1).scatter_(1, strongest, 1))
     products = analyse(basis, sensing.adjoint(to_peak(sensing.forward(atom))[0]))
     products = products - products.mean(1, keepdim=True)
     likeness = (products / products.gather(1, strongest)).abs().scatter_(1, strongest, 0)
@@ -103,9 +113,9 @@ def _smeared(
     if not coherent.any():
         return coherent
 
-    beside = torch.cat([strongest - 1, strongest + 1], 1) % values.shape[1]
-    correlation = ratio((values[:, 1:] * values[:, :-1]).sum(1), energy.sum((1, 2)))
-    smooth = (correlation > SMOOTH) & (likeness.gather(1, beside).amax(1) < SMOOTH)
+    beside = torch.cat([strongest - 1, strongest + 1], 1) % (channels * nodes)
+    blur = likeness.gather(1, beside).amax(1)
+    smooth = (correlation > blur.clamp_min(SMOOTH)) & (blur < BLURRED)
     # A spike spreads over about this many columns, so the support stands for so many spikes.
     spikes = support.mean(1) * nodes / (1 + likeness.square().sum(1))
     return coherent & ~smooth & (spikes <= capacity(sensing.size[0], nodes, channels))

@@ -22,6 +22,9 @@ from amrf_torch.mrf.pseudo_likelihood import tied_potentials
 OWN_ROUNDING = 1e-24
 # A fit whose noise is within this factor of rounding cannot be bettered.
 EXACT = 4.0
+# A guess with more nodes than a support may have is mostly wrong, and dropping them is slow. It
+# fills only this share of the support.
+CROWDED_SHARE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,7 +124,7 @@ class SupportSearch(Estimator):
                 dictionary, state.y, pool.nodes, on, moves, box if state.bounds else None
             )
             best: Posterior = found
-            if dictionary.formed is not None and rules.rows >= like.shape[1]:
+            if dictionary.formed is not None:
                 best = found.or_better(full_posterior(dictionary, state.y, rules))
             signal = dictionary.synthesise(best.mean).to(like.dtype)
             if state.bounds is not None:
@@ -187,11 +190,13 @@ class SupportSearch(Estimator):
 
 
 def _guessed_support(state: SearchState, most: int) -> Tensor:
-    """Return the nodes of the guess that add most to y, `(batch, nodes)`."""
+    """Return the nodes of the guess, `(batch, nodes)`. Of too many, those that add most to y."""
     assert state.guess is not None
     sizes = state.guess.unflatten(1, (-1, state.dictionary.nodes)).abs().sum(1)
+    crowded = (sizes > 0).sum(1, keepdim=True) > most
     sizes, nodes = (sizes * state.dictionary.norms).topk(most)
-    return torch.zeros_like(state.on).scatter(1, nodes, sizes > 0)
+    leading = torch.arange(most, device=nodes.device) < CROWDED_SHARE * most
+    return torch.zeros_like(state.on).scatter(1, nodes, (sizes > 0) & (leading | ~crowded))
 
 
 def _sides(state: SearchState) -> tuple[float, float]:

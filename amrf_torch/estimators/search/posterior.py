@@ -123,7 +123,7 @@ def _doubts(moves: Moves, on: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def full_posterior(dictionary: Dictionary, y: Tensor, rules: Rules) -> Posterior:
-    """Return the posterior with every node on, for a formed dictionary with M ≥ N."""
+    """Return the posterior with every node on, for a formed dictionary."""
     assert dictionary.formed is not None
     scales = dictionary.scales(node_norms(dictionary.formed))[..., None]
     columns = (dictionary.formed / scales[..., None]).flatten(1, 2)
@@ -144,9 +144,14 @@ def full_posterior(dictionary: Dictionary, y: Tensor, rules: Rules) -> Posterior
     slope = (residual - residual.detach()) @ left.mT * singular
     slope = slope + residual.detach() @ (columns - fixed).mT @ right
     mean = mean + (slope * inverse) @ right.mT
+    spread = inverse @ right.square().mT
+    if rows < right.shape[1]:  # what A does not measure keeps its prior, and turns with A
+        turn = (along * inverse) @ left @ (columns - fixed).mT
+        mean = mean + turn - turn @ right @ right.mT
+        spread = spread + (1 - right.square().sum(2)[:, None]).relu() / fit.ridge[:, None, None]
 
     noise, shape = fit.misfit / rows, (len(y), dictionary.nodes, -1)
-    variance = noise[:, None, None] * (inverse @ right.square().mT).view(shape)
+    variance = noise[:, None, None] * spread.view(shape)
     scales, count = scales / dictionary.unit[..., None], torch.full_like(noise, rules.nodes)
     return Posterior(
         mean=mean.view(shape) / scales,
