@@ -11,12 +11,12 @@ from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import Estimator, State
 from amrf_torch.estimators.search.dictionary import Dictionary, precise
 from amrf_torch.estimators.search.moves import Rules, score_moves
-from amrf_torch.estimators.search.pool import Pool, capacity, gather_pool, pool_size
+from amrf_torch.estimators.search.pool import Pool, capacity, gather_pool, log_odds, pool_size
 from amrf_torch.estimators.search.posterior import Posterior, full_posterior, sparse_posterior
 from amrf_torch.estimators.search.walk import walk
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf.neighbourhood import offsets
-from amrf_torch.mrf.pseudo_likelihood import tied_potentials
+from amrf_torch.mrf.pseudo_likelihood import fit_tied, tied_potentials
 
 # The share of y's energy that the search's own rounding may leave, in double precision.
 OWN_ROUNDING = 1e-24
@@ -25,6 +25,8 @@ EXACT = 4.0
 # A guess with more nodes than a support may have is mostly wrong, and dropping them is slow. It
 # fills only this share of the support.
 CROWDED_SHARE = 0.25
+# Enough to fit an MRF to a sparse support from afar.
+NEWTON_STEPS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +120,8 @@ class SupportSearch(Estimator):
                 y = state.y - shift / torch.where(state.scale > 0, state.noise_unit, 1)[:, None]
                 state = replace(state, y=y, residual=y.detach())
             with torch.no_grad():
-                pool, on, steps, ended = self._search(state, rules)
+                first = state.guess is not None and not state.has_estimate
+                pool, on, steps, ended = (self._race if first else self._search)(state, rules)
                 moves = score_moves(pool, on, rules)
             found = sparse_posterior(
                 dictionary, state.y, pool.nodes, on, moves, box if state.bounds else None
@@ -172,21 +175,32 @@ class SupportSearch(Estimator):
         )
 
     def _search(self, state: SearchState, rules: Rules) -> tuple[Pool, Tensor, Tensor, Tensor]:
-        """Walk from the support so far. The first stage also walks from the guess, if any."""
-        guessed = state.guess is not None and not state.has_estimate
-        start = _guessed_support(state, rules.capacity) if guessed else state.on
-        pool = gather_pool(state.dictionary, state.y, state.residual, start, state.potentials)
-        start = start.gather(1, pool.nodes)
-        if not guessed:
-            on, _, steps, ended = walk(pool, start, rules, self.steps)
-            return pool, on, steps, ended
-        samples = torch.arange(len(start), device=start.device)
-        starts = torch.cat([start, torch.zeros_like(start)])
-        on, evidence, steps, ended = walk(
-            select(pool, samples.repeat(2)), starts, rules, self.steps
+        """Walk from the support so far. Return the pool, the support, the moves and `ended`."""
+        pool = gather_pool(state.dictionary, state.y, state.residual, state.on, state.potentials)
+        on, _, steps, ended = walk(pool, state.on.gather(1, pool.nodes), rules, self.steps)
+        return pool, on, steps, ended
+
+    def _race(self, state: SearchState, rules: Rules) -> tuple[Pool, Tensor, Tensor, Tensor]:
+        """Like `_search`, but take the better of two walks.
+
+        One starts from nothing, under the MRF that the guess suggests, and so follows runs. The
+        other starts from the guess, under no coupling, and so thins out what A has smeared.
+        """
+        start, basis, batch = _guessed_support(state, rules.capacity), state.basis, len(state.y)
+        spins = 2 * start.view_as(state.support).to(state.y.dtype) - 1
+        fitted = fit_tied(spins, basis.bands, steps=NEWTON_STEPS, coupling=self.coupling)
+        pool = gather_pool(state.dictionary, state.y, state.residual, start, fitted)
+        odds, bond = log_odds(state.potentials, basis, state.y)
+        samples, start = torch.arange(batch, device=start.device), start.gather(1, pool.nodes)
+        both = replace(
+            select(pool, samples.repeat(2)),
+            odds=torch.cat([pool.odds, odds.gather(1, pool.nodes)]),
+            bond=torch.cat([pool.bond, bond]),
         )
-        better = samples + len(start) * evidence.view(2, -1).argmax(0)
-        return pool, on[better], steps[better], ended[better]
+        starts = torch.cat([torch.zeros_like(start), start])
+        on, evidence, steps, ended = walk(both, starts, rules, self.steps)
+        better = samples + batch * evidence.view(2, -1).argmax(0)
+        return select(both, better), on[better], steps[better], ended[better]
 
 
 def _guessed_support(state: SearchState, most: int) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from amrf_torch.bases import Basis
 from amrf_torch.estimators.search.dictionary import Dictionary, node_norms
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.neighbourhood import neighbour_sum
@@ -54,18 +55,23 @@ class Pool:
     bond: Tensor
 
 
+def log_odds(potentials: Potentials, basis: Basis, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `Pool.odds` for every node, and `Pool.bond`."""
+    degree = neighbour_sum(like.new_ones(basis.layout[1:]), depth=basis.bands.depth)
+    field, coupling = potentials.field.to(like.dtype), potentials.coupling.to(like.dtype)
+    return 2 * (field - coupling * degree).flatten(1), 4 * coupling.flatten(1)
+
+
 def gather_pool(
     dictionary: Dictionary, y: Tensor, residual: Tensor, on: Tensor, potentials: Potentials
 ) -> Pool:
     """Take the support `on`, `(batch, nodes)`, and the nodes that would each gain most alone."""
     (batch, rows), grid = y.shape, dictionary.basis.layout[1:]
-    depth = dictionary.basis.bands.depth
-    field, bond = potentials.field.to(y.dtype), 4 * potentials.coupling.to(y.dtype)
-    support = on.to(y.dtype).view(batch, 1, 1, *grid)
-    odds = (2 * field - bond / 2 * neighbour_sum(torch.ones_like(support), depth=depth)).flatten(1)
+    depth, (odds, bond) = dictionary.basis.bands.depth, log_odds(potentials, dictionary.basis, y)
+    around = neighbour_sum(on.to(y.dtype).view(batch, *grid), depth=depth).flatten(1)
     fits = dictionary.correlate(residual).square().sum(2) / dictionary.scales(dictionary.norms) ** 2
     noise = residual.square().mean(1, keepdim=True) + torch.finfo(y.dtype).tiny
-    promise = fits / (2 * noise) + odds + (bond * neighbour_sum(support, depth=depth)).flatten(1)
+    promise = fits / (2 * noise) + odds + bond * around
     size = pool_size(rows, dictionary.nodes, dictionary.channels)
     nodes = promise.masked_fill(on, torch.inf).topk(size).indices.sort().values
 
@@ -82,5 +88,5 @@ def gather_pool(
         y=y,
         gram=(columns @ columns.mT).unflatten(1, (size, -1)),
         odds=odds.gather(1, nodes),
-        bond=bond.flatten(1),
+        bond=bond,
     )
