@@ -1,4 +1,4 @@
-"""Digits per second on a GPU: eager, with a compiled step, and in a CUDA graph. It needs no data."""
+"""Digits per second on a GPU: eager, compiled, and in a CUDA graph. It needs no data."""
 
 from collections.abc import Callable
 from functools import partial
