@@ -16,6 +16,8 @@ FORMED = 2**22
 PROBES = 48
 # The entries of the signals that go through A at once.
 PRODUCT_ENTRIES = 2**21
+# The gain in log probability for which values count as alike. One value, or equal norms, give 0.
+ALIKE_GAIN = 0.1
 
 
 def precise(values: Tensor) -> Tensor:
@@ -31,6 +33,8 @@ class Dictionary:
         dtype: in which products with A are taken.
         formed: every column, `(1 or batch, nodes, C, M)`, or None if they are too many.
         norms: the root mean square norm of each node's columns, `(1 or batch, nodes)`.
+        alike: whether a sample's values share one variance, `(1 or batch, 1)`. Otherwise their
+            parts of y do, and a short column has a large value.
     """
 
     sensing: Sensing
@@ -38,15 +42,16 @@ class Dictionary:
     dtype: torch.dtype
     formed: Tensor | None
     norms: Tensor
+    alike: Tensor
 
     @classmethod
     def of(cls, sensing: Sensing, basis: Basis, like: Tensor) -> "Dictionary":
         """Form Φ or estimate its norms. Size alone decides, so equal maps are treated alike."""
         rows, columns = sensing.size
-        self = cls(sensing, basis, like.dtype, None, like)
+        self = cls(sensing, basis, like.dtype, None, like, like.new_zeros(1, 1, dtype=torch.bool))
         if sensing.per_sample or rows * columns <= FORMED:
             formed = self._form(like)
-            return replace(self, formed=formed, norms=node_norms(formed.detach()))
+            return replace(self, formed=formed, norms=node_norms(formed))
         with torch.no_grad():
             signs = random_signs(PROBES, rows, like).split(max(1, PRODUCT_ENTRIES // columns))
             energy = sum(self.correlate(part).square().mean(2).sum(0) for part in signs)
@@ -68,10 +73,10 @@ class Dictionary:
         return self.norms.square().mean(1, keepdim=True).sqrt()
 
     def select_samples(self, index: Tensor) -> "Dictionary":
-        """Keep some samples, if each has its own matrix."""
-        if self.formed is None or len(self.formed) == 1:
-            return self
-        return replace(self, formed=self.formed[index], norms=self.norms[index])
+        """Keep some samples of whatever is not shared."""
+        parts = {name: getattr(self, name) for name in ("formed", "norms", "alike")}
+        own = {name: v[index] for name, v in parts.items() if v is not None and len(v) > 1}
+        return replace(self, **own)
 
     def columns(self, nodes: Tensor) -> Tensor:
         """Return the columns of the nodes `(batch, K)`, as `(batch, K, C, M)`."""
@@ -94,9 +99,22 @@ class Dictionary:
             return precise(self._analyse(self.sensing.adjoint(values.to(self.dtype))))
         return (values[:, None] @ self.formed.flatten(1, 2).mT).view(len(values), self.nodes, -1)
 
-    def scales(self, norms: Tensor) -> Tensor:
-        """Return what to divide columns of these norms `(batch, K)` by. The faintest stay short."""
+    def lengths(self, norms: Tensor) -> Tensor:
+        """Return norms `(batch, K)` that are safe to divide by."""
         return torch.maximum(norms, WEAKEST * self.unit)
+
+    def scales(self, norms: Tensor) -> Tensor:
+        """Return what to divide columns of these norms by, so that their values share a variance."""
+        return torch.where(self.alike, self.unit, self.lengths(norms))
+
+    @torch.no_grad()
+    def adapted(self, coefficients: Tensor) -> "Dictionary":
+        """Set `alike` to what makes the non-zeros of `(batch, nodes, C)` more probable."""
+        energy, lengths = coefficients.square().sum(2), self.lengths(self.norms)
+        on = energy > 0
+        spread = ((energy * lengths**2).sum(1) / energy.sum(1)).log()
+        gain = (on * (spread[:, None] / 2 - lengths.log())).sum(1, keepdim=True)
+        return replace(self, alike=gain > ALIKE_GAIN)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         """Map `(batch, nodes, C)` to flat signals."""

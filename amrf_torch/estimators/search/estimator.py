@@ -120,8 +120,8 @@ class SupportSearch(Estimator):
                 y = state.y - shift / torch.where(state.scale > 0, state.noise_unit, 1)[:, None]
                 state = replace(state, y=y, residual=y.detach())
             with torch.no_grad():
-                first = state.guess is not None and not state.has_estimate
-                pool, on, steps, ended = (self._race if first else self._search)(state, rules)
+                search = self._search if state.has_estimate else self._race
+                pool, on, steps, ended = search(state, rules)
                 moves = score_moves(pool, on, rules)
             found = sparse_posterior(
                 dictionary, state.y, pool.nodes, on, moves, box if state.bounds else None
@@ -145,6 +145,7 @@ class SupportSearch(Estimator):
             noise=best.noise.to(like.dtype),
             iterations=state.iterations + steps,
             has_estimate=True,
+            dictionary=dictionary.adapted(found.mean),
             residual=found.residual,
             on=torch.zeros_like(state.on).scatter(1, pool.nodes, on),
             evidence=best.evidence,
@@ -185,6 +186,7 @@ class SupportSearch(Estimator):
 
         One starts from nothing, under the MRF that the guess suggests, and so follows runs. The
         other starts from the guess, under no coupling, and so thins out what A has smeared.
+        With no guess both start from nothing. The fit to an empty support favours runs too.
         """
         start, basis, batch = _guessed_support(state, rules.capacity), state.basis, len(state.y)
         spins = 2 * start.view_as(state.support).to(state.y.dtype) - 1
@@ -205,7 +207,8 @@ class SupportSearch(Estimator):
 
 def _guessed_support(state: SearchState, most: int) -> Tensor:
     """Return the nodes of the guess, `(batch, nodes)`. Of too many, those that add most to y."""
-    assert state.guess is not None
+    if state.guess is None:
+        return state.on
     sizes = state.guess.unflatten(1, (-1, state.dictionary.nodes)).abs().sum(1)
     crowded = (sizes > 0).sum(1, keepdim=True) > most
     sizes, nodes = (sizes * state.dictionary.norms).topk(most)

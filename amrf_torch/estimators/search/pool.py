@@ -34,7 +34,7 @@ def capacity(rows: int, nodes: int, channels: int) -> int:
 
 @dataclass(frozen=True)
 class Pool:
-    """P nodes of each sample, with exact unit columns.
+    """P nodes of each sample, with exact columns, divided by their `scales`.
 
     Attributes:
         nodes: their flat places on the grid, `(batch, P)`.
@@ -69,7 +69,9 @@ def gather_pool(
     (batch, rows), grid = y.shape, dictionary.basis.layout[1:]
     depth, (odds, bond) = dictionary.basis.bands.depth, log_odds(potentials, dictionary.basis, y)
     around = neighbour_sum(on.to(y.dtype).view(batch, *grid), depth=depth).flatten(1)
-    fits = dictionary.correlate(residual).square().sum(2) / dictionary.scales(dictionary.norms) ** 2
+    fits = (
+        dictionary.correlate(residual).square().sum(2) / dictionary.lengths(dictionary.norms) ** 2
+    )
     noise = residual.square().mean(1, keepdim=True) + torch.finfo(y.dtype).tiny
     promise = fits / (2 * noise) + odds + bond * around
     size = pool_size(rows, dictionary.nodes, dictionary.channels)

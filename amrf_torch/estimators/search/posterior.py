@@ -71,15 +71,18 @@ def sparse_posterior(
         whole = values.new_zeros(len(y), dictionary.nodes, values.shape[2])
         return whole.scatter(1, places[..., None].expand_as(values), values)
 
-    rough = (dictionary.scales(dictionary.norms) / dictionary.unit)[..., None]
+    unit = dictionary.unit.detach()
+    rough = (dictionary.scales(dictionary.norms).detach() / unit)[..., None]
+    variance = on_nodes(variance / scales.detach() ** 2, nodes)
+    variance = variance + on_nodes(doubt / channels, pool) / rough**2
+    shown = variance.sum(2) * (dictionary.norms.detach() / unit) ** 2
     return Posterior(
         mean=on_nodes(mean / scales, nodes),
-        variance=on_nodes(variance / scales.detach() ** 2, nodes)
-        + on_nodes(doubt / channels, pool) / rough**2,
+        variance=variance,
         support=on_nodes(support, pool)[..., 0],
         residual=(y - (mean[:, None] @ columns)[:, 0]).detach(),
         noise=noise,
-        unseen=noise + (variance.sum(1) + doubt.sum(1)) / rows,
+        unseen=noise + shown.sum(1) / rows,
         evidence=moves.evidence,
     )
 
@@ -125,7 +128,7 @@ def _doubts(moves: Moves, on: Tensor) -> tuple[Tensor, Tensor]:
 def full_posterior(dictionary: Dictionary, y: Tensor, rules: Rules) -> Posterior:
     """Return the posterior with every node on, for a formed dictionary."""
     assert dictionary.formed is not None
-    scales = dictionary.scales(node_norms(dictionary.formed))[..., None]
+    scales = dictionary.lengths(dictionary.norms)[..., None]
     columns = (dictionary.formed / scales[..., None]).flatten(1, 2)
     fixed, rows = columns.detach(), y.shape[1]
 
@@ -134,9 +137,11 @@ def full_posterior(dictionary: Dictionary, y: Tensor, rules: Rules) -> Posterior
 
     right, singular, left = cached(full_posterior, fixed, factor) if len(fixed) == 1 else factor()
     singular, along = singular[:, None], y.detach()[:, None] @ left.mT
-    rest = (y.detach()[:, None] - along @ left).square().sum((1, 2)) + rules.floor
+    rounding, spare = rules.floor / rows, rows - left.shape[1]
+    rest = (y.detach()[:, None] - along @ left).square().sum((1, 2)) + rounding * spare
+    energies, rest = along[:, 0] ** 2 + rounding, rest * (spare > 0)
     # With no spare rows, no noise fits as well as a little. It gets half of the prior.
-    fit = fit_ridge(singular[:, 0] ** 2, along[:, 0] ** 2, rest, rows, noiseless=math.log(RIDGES))
+    fit = fit_ridge(singular[:, 0] ** 2, energies, rest, rows, noiseless=math.log(RIDGES))
     inverse = 1 / (singular**2 + fit.ridge[:, None, None])
     mean = (along * singular * inverse) @ right.mT
     # This Newton step is 0, but has the mean's gradient, which the SVD cannot always give.

@@ -1,0 +1,48 @@
+"""Textbook sparse problems: the default model, told nothing, beside OMP and SPGL1.
+
+OMP is told the number of non-zeros, and SPGL1 the size of the noise. Both get unit columns.
+"""
+
+import importlib
+import sys
+from collections import Counter
+from pathlib import Path
+
+from amrf_torch import AdaptiveMRF
+from benchmarks.common import parser, report
+
+SNRS = (None, 30)
+
+
+def main() -> None:
+    """Print the mean recovery SNR of each problem, and the least gain over the better peer."""
+    options = parser(__doc__, data=False)
+    options.add_argument("--problems", type=Path, required=True, help="holds sparse_problems.py")
+    options.add_argument("--seed", type=int, default=0, help="of the matrices, signals and noise")
+    arguments = options.parse_args()
+    if not (arguments.problems / "sparse_problems.py").exists():
+        options.error(f"{arguments.problems} holds no sparse_problems.py.")
+    sys.path.insert(0, str(arguments.problems))
+    source, gains = importlib.import_module("sparse_problems"), []
+
+    print('| SNR | problem | OMP | SPGL1 | default | `coupling=False` | `method="ep"` | chosen |')
+    print("| --- " * 8 + "|")
+    for snr in SNRS:
+        for name, (A, x, y) in source.problems(snr, arguments.seed):
+            shape = x.shape[1:]
+            models = (
+                AdaptiveMRF(shape),
+                AdaptiveMRF(shape, coupling=False),
+                AdaptiveMRF(shape, method="ep"),
+            )
+            results, peers = [model.solve(y, A) for model in models], source.peers(A, x, y)
+            scores = [source.score(result.signal, x) for result in results]
+            gains.append(scores[0] - max(peers))
+            cells = " | ".join(f"{score:.1f}" for score in (*peers, *scores))
+            chosen = ", ".join(f"{n} {k}" for k, n in Counter(results[0].estimator).most_common())
+            print(f"| {snr or '∞'} | {name} | {cells} | {chosen} |", flush=True)
+    report("least gain over the better peer", min(gains), -2, "dB")
+
+
+if __name__ == "__main__":
+    main()
