@@ -104,7 +104,7 @@ class Dictionary:
         return torch.maximum(norms, WEAKEST * self.unit)
 
     def scales(self, norms: Tensor) -> Tensor:
-        """Return what to divide columns of these norms by, so that their values share a variance."""
+        """Return what to divide columns of these norms by, to give their values one variance."""
         return torch.where(self.alike, self.unit, self.lengths(norms))
 
     @torch.no_grad()
@@ -143,10 +143,14 @@ def node_norms(columns: Tensor) -> Tensor:
 
 def analyse(basis: Basis, signal: Tensor) -> Tensor:
     """Map flat signals, complex ones in parts, to flat coefficients."""
+    if basis.is_identity:
+        return signal
     return basis.analyse(signal.unflatten(-1, (-1, *basis.shape))).reshape(signal.shape)
 
 
 def synthesise(basis: Basis, coefficients: Tensor) -> Tensor:
     """Invert `analyse`."""
+    if basis.is_identity:
+        return coefficients
     parts = coefficients.unflatten(-1, (-1, *basis.shape))
     return basis.synthesise(parts).reshape(coefficients.shape)

@@ -154,10 +154,11 @@ class SupportSearch(Estimator):
         )
 
     def settled(self, before: SearchState, after: SearchState, tolerance: float) -> Tensor:
-        """Tell whether a finished walk left only rounding, or gained less than the tolerance."""
+        """Tell whether a finished walk gained less than the tolerance, or has no more to gain."""
         rules = self._rules(after)
         exact = after.noise * rules.rows <= EXACT * rules.floor
-        return after.ended & (exact | (after.evidence <= before.evidence + tolerance))
+        crowded = after.on.sum(1) >= rules.capacity
+        return after.ended & (exact | crowded | (after.evidence <= before.evidence + tolerance))
 
     def unseen_error(self, state: SearchState) -> Tensor:
         """Return the noise plus what the posterior's doubts, about the support too, add to it."""

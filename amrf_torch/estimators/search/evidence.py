@@ -1,7 +1,7 @@
 """The log probability of a support S and of y, up to a constant.
 
-y has norm 1, and so has a typical column of Φ. The values on S are N(0, σ²/λ), the noise is N(0, σ²), and σ² is
-integrated out under a prior that is flat in its logarithm:
+y has norm 1, and so has a typical column of Φ. The values on S are N(0, σ²/λ), the noise is
+N(0, σ²), and σ² is integrated out under a prior that is flat in its logarithm:
 
     log p(y | S, λ) = -½ log det(I + ΦₛᵀΦₛ/λ) - (M/2) log Q,    Q = min ‖y - Φₛz‖² + λ‖z‖².
 """
