@@ -255,7 +255,8 @@ def add_product(total: Tensor, first: Tensor, second: Tensor, value: float = 1.0
 
     A large new tensor costs more in page faults than in arithmetic.
     """
-    if torch._C._are_functorch_transforms_active():  # vmap has no rule for the form in place
+    # vmap has no rule for the form in place, and a compiler plans its own buffers.
+    if torch.compiler.is_dynamo_compiling() or torch._C._are_functorch_transforms_active():
         return torch.addcmul(total, first, second, value=value)
     return total.addcmul_(first, second, value=value)
 

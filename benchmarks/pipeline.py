@@ -108,17 +108,19 @@ def compiled(folder: Path) -> None:
 
 
 def photo_settings(folder: Path, photos: Problem) -> dict[str, Callable[[], Tensor]]:
-    """Return quick ways to recover CIFAR-10. Their limits were chosen on `val`."""
+    """Return quick ways to recover CIFAR-10. PCA and `natural` have seen its `train` split."""
     pca = PCABasis.fit(load_images(folder / "cifar10.npz", split="train"))
     short = UnrolledAdaptiveMRF.from_pretrained("natural")
     del short.stages[1:]
     models = {
         "ep, db4": AdaptiveMRF(photos.shape, "db4", "ep"),
         "ep, DCT": AdaptiveMRF(photos.shape, "dct", "ep"),
-        "ep, PCA, 2 × 3 steps": AdaptiveMRF(photos.shape, pca, "ep", stages=2, steps=3),
-        "ep, PCA, 2 × 5 steps": AdaptiveMRF(photos.shape, pca, "ep", stages=2, steps=5),
         "natural, first stage": short,
     }
+    for steps in 6, 7, 8, 10:
+        models[f"ep, PCA, {steps} steps"] = AdaptiveMRF(
+            photos.shape, pca, "ep", stages=1, steps=steps
+        )
     return {
         name: lambda model=model: model.solve(photos.y, photos.A).signal  # type: ignore[misc]
         for name, model in models.items()

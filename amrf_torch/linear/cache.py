@@ -80,6 +80,6 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 
 
 def clear() -> None:
-    """Free the factorisations that are kept for reuse. The next call with a matrix remakes its."""
+    """Free the factorisations that are kept for reuse, on every device."""
     with _lock:
         _entries.clear()

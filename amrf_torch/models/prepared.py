@@ -50,10 +50,11 @@ class Prepared(nn.Module):
         self, y: Array, *, history: bool = False, progress: Callable[[int], object] | None = None
     ) -> Recovery:
         """As the model's `solve`, for a y of the type and on the device that were prepared."""
-        y, like = as_tensor(y, "y"), self._problem.y
-        is_complex = self._problem.sensing.complex_measurements
+        y, like, sensing = as_tensor(y, "y"), self._problem.y, self._problem.sensing
+        is_complex = sensing.complex_measurements
         rows = like.shape[1] // (1 + is_complex)
-        batch = check_trailing(y, (rows,), "y")
+        grid = (rows,) if y.shape[-1:] == (rows,) else getattr(sensing.source, "output_shape", None)
+        batch = check_trailing(y, tuple(grid or (rows,)), "y")
         parts = to_parts(y.reshape(-1, rows), is_complex)
         if (parts.dtype, y.device) != (like.dtype, like.device) or y.is_complex() > is_complex:
             raise ValueError(
