@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from amrf_torch._tensors import is_compiling
+from amrf_torch._tracing import is_compiling
 
 # From torch 2.9, each of these also has a setting of its own.
 _ALL: Any = torch.backends

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.backends import mkldnn
 
-from amrf_torch._tensors import is_plain
+from amrf_torch._tracing import is_plain
 
 # torch's own product goes to MKL, which leaves AVX-512 unused on AMD processors. oneDNN uses it on
 # any, and there takes less than half the time.

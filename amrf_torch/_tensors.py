@@ -1,9 +1,8 @@
 """Small tensor utilities that every layer of the package shares."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -11,95 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
-from torch._subclasses import FakeTensor
-from torch.autograd import forward_ad
 from torch.utils.weak import WeakIdKeyDictionary
+
+from amrf_torch._tracing import constant as constant
+from amrf_torch._tracing import has_values, is_mapped
+from amrf_torch._tracing import may_hold as may_hold
+from amrf_torch._tracing import number as number
 
 Array = Tensor | np.ndarray
 T = TypeVar("T")
 
-_MODES = torch._C._TorchDispatchModeKey
 _copies = WeakIdKeyDictionary()
-
-
-def has_values(tensor: Tensor) -> bool:
-    """Tell whether a tensor can be read: not if it is traced, or carries only a shape.
-
-    Where it cannot, code must take a path that is right for any values.
-    """
-    return not (is_traced(tensor) or tensor.is_meta or isinstance(tensor, FakeTensor))
-
-
-def _is_faking() -> bool:
-    return torch._C._get_dispatch_mode(_MODES.FAKE) is not None
-
-
-def is_compiling() -> bool:
-    """Tell whether `torch.compile` or `torch.export` is tracing this very code.
-
-    torch's function of this name also holds in other threads, and in what a compiler runs for real.
-    """
-    return torch.compiler.is_dynamo_compiling() or (torch.compiler.is_compiling() and _is_faking())
-
-
-def is_traced(tensor: Tensor) -> bool:
-    """Tell whether what is done to a tensor is recorded or mapped, to serve other values too."""
-    if is_compiling() or torch.jit.is_tracing():
-        return True
-    return is_mapped(tensor) or torch._C._get_dispatch_mode(_MODES.PROXY) is not None
-
-
-def is_mapped(tensor: Tensor) -> bool:
-    """Tell whether a tensor stands for a whole batch under `torch.func.vmap`."""
-    if torch.compiler.is_dynamo_compiling():
-        return False
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
-            return True
-        tensor = _functorch.get_unwrapped(tensor)
-    return False
-
-
-def is_plain(*tensors: Tensor) -> bool:
-    """Tell whether tensors are mere numbers on the CPU: no gradient, transform or mode follows.
-
-    Only then may another library compute with them.
-    """
-    if is_traced(tensors[0]) or torch._C._are_functorch_transforms_active():
-        return False
-    if torch._C._len_torch_dispatch_stack() or forward_ad._current_level >= 0:
-        return False
-    return all(type(t) is Tensor and t.is_cpu and not t.requires_grad for t in tensors)
-
-
-def may_hold(condition: Tensor) -> bool:
-    """Tell whether a condition holds anywhere, or cannot be read. Only False allows a short cut."""
-    return not has_values(condition) or bool(condition.any())
-
-
-def constant(make: Callable[..., T]) -> Callable[..., T]:
-    """Decorate `make(*arguments, dtype, device)`, to be called as `(*arguments, like)` and reused.
-
-    Nobody may write to the result.
-    """
-
-    @lru_cache(maxsize=64)
-    def kept(*arguments: Any) -> T:
-        with torch.inference_mode(False), torch._C._DisableFuncTorch():  # it outlives both
-            return make(*arguments)
-
-    def get(*arguments: Any) -> T:
-        like = arguments[-1]
-        plain = type(like) is Tensor and not (torch.compiler.is_dynamo_compiling() or _is_faking())
-        return (kept if plain else make)(*arguments[:-1], like.dtype, like.device)
-
-    return get
-
-
-@constant
-def number(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`number(value, like)` is a tensor of no axes. A float would be wrapped anew in each use."""
-    return torch.full((), value, dtype=dtype, device=device)
 
 
 def seeded(seed: int) -> dict[str, Any]:
@@ -110,22 +31,22 @@ def seeded(seed: int) -> dict[str, Any]:
     return {"generator": torch.Generator().manual_seed(seed), "device": "cpu"}
 
 
-def cast(constant: Tensor, like: Tensor) -> Tensor:
+def cast(table: Tensor, like: Tensor) -> Tensor:
     """Return a constant on the device, and if it is a float in the precision, of `like`.
 
     The copy is kept, so that a solver's inner loop moves nothing between devices.
     """
-    dtype = like.real.dtype if constant.is_floating_point() else constant.dtype
-    if constant.dtype == dtype and constant.device == like.device:
-        return constant
-    if not has_values(like) or constant.is_inference():
-        return constant.to(like.device, dtype)
-    copies = _copies.setdefault(constant, {})
+    dtype = like.real.dtype if table.is_floating_point() else table.dtype
+    if table.dtype == dtype and table.device == like.device:
+        return table
+    if not has_values(like) or table.is_inference():
+        return table.to(like.device, dtype)
+    copies = _copies.setdefault(table, {})
     version, copy = copies.get((like.device, dtype), (None, None))
-    if version != constant._version:
+    if version != table._version:
         with torch.inference_mode(False):  # the copy may serve autograd later
-            copy = constant.to(like.device, dtype)
-        copies[like.device, dtype] = constant._version, copy
+            copy = table.to(like.device, dtype)
+        copies[like.device, dtype] = table._version, copy
     return copy
 
 

@@ -17,7 +17,7 @@ Call = Callable[[], Tensor]
 
 def captured(call: Call) -> Call:
     """Return a call that replays a CUDA graph of this one."""
-    call()  # makes the constants that the graph will read
+    call()  # copies the basis's tables to the device
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
         result = call()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import may_hold
+from amrf_torch._tracing import may_hold
 
 # Columns are left alone while their log norms spread less than this, as random matrices' do.
 EVEN_SPREAD = 0.25

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._python_dispatch import _disable_current_modes
 
-from amrf_torch._tensors import has_values, is_traced, seeded
+from amrf_torch._tensors import has_values, seeded
+from amrf_torch._tracing import is_traced
 from amrf_torch.linear.cache import cached
 from amrf_torch.linear.columns import column_scales
 from amrf_torch.linear.krylov import conjugate_gradients, lanczos_spectrum

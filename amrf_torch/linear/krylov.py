@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import is_mapped
+from amrf_torch._tracing import is_mapped
 
 Map = Callable[..., Tensor]
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from amrf_torch._tensors import has_values, may_hold
+from amrf_torch._tensors import has_values
+from amrf_torch._tracing import may_hold
 
 # Rounding moves an eigenvalue of C by a few eps times the trace at most.
 _JITTER = 10.0

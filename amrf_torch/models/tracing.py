@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from amrf_torch._precision import full_precision
-from amrf_torch._tensors import is_compiling, is_mapped, is_traced
+from amrf_torch._tracing import is_compiling, is_mapped, is_traced
 from amrf_torch.models.outcome import Outcome, combine
 from amrf_torch.models.problem import Problem
 

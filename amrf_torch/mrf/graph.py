@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import number
+from amrf_torch._tracing import number
 from amrf_torch.mrf.bands import Bands
 from amrf_torch.mrf.neighbourhood import neighbour_values
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import number
+from amrf_torch._tracing import number
 from amrf_torch.mrf.neighbourhood import neighbour_sum
 from amrf_torch.mrf.potentials import Potentials
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
-from amrf_torch._tensors import add_product, constant, is_compiling, number
+from amrf_torch._tensors import add_product
+from amrf_torch._tracing import constant, is_compiling, number
 
 _CHAIN = ((0, -1), (0, 1))
 _GRID = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))

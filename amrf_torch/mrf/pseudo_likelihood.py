@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
-from amrf_torch._tensors import constant, number
+from amrf_torch._tracing import constant, number
 from amrf_torch.mrf.bands import Bands
 from amrf_torch.mrf.neighbourhood import neighbour_sum
 from amrf_torch.mrf.potentials import Potentials

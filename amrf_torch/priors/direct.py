@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import number, variance_floor
+from amrf_torch._tensors import variance_floor
+from amrf_torch._tracing import number
 from amrf_torch.bases import Basis
 from amrf_torch.mrf.neighbourhood import neighbour_sum
 from amrf_torch.priors.mixture import Mixture, Posterior

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import add_product, number
+from amrf_torch._tensors import add_product
+from amrf_torch._tracing import number
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Mixture:
 
 
 def _half_log(values: Tensor) -> Tensor:
-    if values.shape[-1] == 1:  # a single operation, but one that does not vectorise
+    if values.shape[-1:].numel() == 1:  # a single operation, but one that does not vectorise
         return torch.xlogy(number(0.5, values), values)
     return values.log_().mul_(0.5)
 

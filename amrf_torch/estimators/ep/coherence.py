@@ -10,7 +10,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import has_values, may_hold, select
+from amrf_torch._tensors import has_values, select
+from amrf_torch._tracing import may_hold
 from amrf_torch.linear.system import System
 
 # A direction counts as seen where its gain is well above this.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import number, variance_floor
+from amrf_torch._tensors import variance_floor
+from amrf_torch._tracing import number
 from amrf_torch.bases import Basis
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.mean_field import make_sweep, shared_sum

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import number, variance_floor
+from amrf_torch._tensors import variance_floor
+from amrf_torch._tracing import number
 from amrf_torch.linear.system import System
 
 # Directions with a gain below this count for less in the signal's scale, as noise may fill them.

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import is_plain, variance_floor
+from amrf_torch._tensors import variance_floor
+from amrf_torch._tracing import is_plain
 from amrf_torch.estimators.ep.denoiser import Belief, Estimate
 from amrf_torch.estimators.ep.link import DAMPING, Message
 from amrf_torch.estimators.ep.measurement import DIVERGENCE_RANGE, NOISE_FLOOR
@@ -58,7 +59,7 @@ def _take_steps(state: EPState, steps: int) -> Progress:
     g, noise, restraint = (_flat(value)[0] for value in scalars)
     learned = prior.offset, prior.slope, prior.variance, prior.off_variance
     offset, slope, on, off = (_flat(value)[0] for value in learned)
-    neighbour_sum = _make_neighbour_sum(*state.support.shape[-2:], y.dtype)
+    neighbour_sum = _make_neighbour_sum(state.support.shape[-2], state.support.shape[-1], y.dtype)
     around = neighbour_sum(damped - 0.5)
 
     for number in range(steps):
