@@ -15,6 +15,7 @@ from amrf_torch.baselines.rlphcs import RLPHCS
 from amrf_torch.baselines.sbl import SBL, SBL_STAGES
 from amrf_torch.baselines.struct_omp import StructOMP
 from amrf_torch.baselines.variational import LocalBeta, PairwiseMRF
+from amrf_torch.bases import Basis
 from amrf_torch.bases.registry import BasisLike, make_basis
 from amrf_torch.models.base import Model
 from amrf_torch.models.stage import Stage
@@ -54,6 +55,12 @@ def build_baseline(
     basis = make_basis(basis, shape)
     if name == "oracle":
         return Oracle(basis)
+    model = _assemble(name, basis, train_images)
+    model.first_estimator().name = name  # what `Recovery.estimator` reports
+    return model
+
+
+def _assemble(name: str, basis: Basis, train_images: Array | None) -> Baseline:
     if name in _PLAIN:
         return Baseline(basis, _PLAIN[name]())
     if name == "sbl":

@@ -20,7 +20,6 @@ class SBL(ClosedForm):
     def __init__(self) -> None:
         repairs = Repairs(units=True, warm_start=True, one_factor=True)
         super().__init__(repairs, SBL_STEPS, SBL_STEPS)
-        self.name = "sbl"
 
     def unseen_error(self, state: ClosedFormState) -> None:  # type: ignore[override]
         """Leave it to the model: free variances fit y so closely that its own is too low."""

@@ -58,6 +58,7 @@ def test_colour_images_in_a_basis(name, basis):
     train, x, matrix = images[:40], images[40], random(30, 48)
     solve = solver(name, train, PCABasis.fit(train) if basis == "pca" else basis)
     result = solve(matrix @ x.flatten(), matrix, x)
+    assert name == "oracle" or result.estimator == name
     assert result.support.shape == (3, 4, 4)
     assert (result.signal - x).norm() < 0.1 * x.norm()
 
