@@ -50,8 +50,8 @@ def check_dense_size(
     if rows > max_rows or rows * columns > max_entries:
         raise ValueError(
             f"A dense {rows} × {columns} problem is beyond this method's limit of {max_rows} rows "
-            f"and {max_entries} entries. Use the default method or an unrolled model, with a "
-            "SciPy sparse matrix or an operator from amrf_torch.operators, such as "
+            f"and {max_entries} entries. Use the default method, method='ep' or an unrolled "
+            "model, with a SciPy sparse matrix or an operator from amrf_torch.operators, such as "
             "ScrambledHadamard, Blockwise or FunctionOperator."
         )
 
