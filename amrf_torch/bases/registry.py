@@ -1,11 +1,13 @@
 """Bases from their names, and from stored files."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from amrf_torch._tensors import check_shape
 from amrf_torch.bases.base import Basis
 from amrf_torch.bases.dct import DCTBasis
+from amrf_torch.bases.local_dct import LocalDCTBasis
 from amrf_torch.bases.pca import PCABasis
 from amrf_torch.bases.wavelet import WaveletBasis
 
@@ -28,6 +30,8 @@ def make_basis(basis: BasisLike, shape: Sequence[int], *, volume: bool = False) 
         return Basis(shape, volume=volume)
     if basis == "dct":
         return DCTBasis(shape, volume=volume)
+    if local := re.fullmatch(r"local-dct(\d*)", str(basis)):
+        return LocalDCTBasis(shape, int(local[1]) if local[1] else None, volume=volume)
     if basis == "pca":
         raise ValueError("PCA needs training images: pass basis=PCABasis.fit(images).")
     return WaveletBasis(shape, basis, volume=volume)
@@ -41,6 +45,8 @@ def basis_to_record(basis: Basis) -> dict[str, Any]:
     if type(basis) is WaveletBasis:
         options = {"name": basis.name, "levels": basis.levels, "shifts": basis.shifts}
         return {"kind": "wavelet", **options, **volume}
+    if type(basis) is LocalDCTBasis:
+        return {"kind": basis.name, **volume}
     if type(basis) in (Basis, DCTBasis):
         return {"kind": "identity" if type(basis) is Basis else "dct", **volume}
     raise TypeError(f"Cannot store a {type(basis).__name__}. Save the model's state_dict instead.")

@@ -8,10 +8,11 @@ from amrf_torch.models.ep_method import EP
 from amrf_torch.models.paper_method import paper_method
 from amrf_torch.models.search_method import SEARCH
 from amrf_torch.models.solver import Solver
+from amrf_torch.models.splitting_method import SPLITTING
 from amrf_torch.models.stage import Method
 
 # "auto" holds the stage of "ep", and builds the others when a problem calls for them.
-_WITHOUT_REPAIRS = {"auto": EP, "ep": EP, "search": SEARCH}
+_WITHOUT_REPAIRS = {"auto": EP, "ep": EP, "splitting": SPLITTING, "search": SEARCH}
 METHODS = (*_WITHOUT_REPAIRS, "paper", "literal")
 
 

@@ -12,22 +12,25 @@ from typing_extensions import Self
 from amrf_torch._storage import PathLike, save_record
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record
 from amrf_torch.estimators.base import Estimator, State
+from amrf_torch.estimators.splitting.learned import error_network
 from amrf_torch.models import pretrained
 from amrf_torch.models.base import Model
 from amrf_torch.models.methods import find_method
+from amrf_torch.models.splitting_method import opening
 from amrf_torch.priors.refiner import Refiner, SmallUNet
 
 
 class UnrolledAdaptiveMRF(Model):
     """The stages of `AdaptiveMRF`, unrolled and made trainable.
 
-    Before training it equals `AdaptiveMRF` with the same stages and steps and `tolerance=0`.
+    Before training it equals `AdaptiveMRF` with the same method, stages, steps and `tolerance=0`.
     Every sample runs every stage, so `converged` is false only where one diverged.
 
     Args:
         shape: of one signal.
         basis: as for `AdaptiveMRF`.
-        method: "ep" or "paper".
+        method: "ep" for random matrices, "splitting" for any operator, or "paper". The learned
+            stages of "splitting" follow five parameter-free ones, which find the noise.
         learn: "damping" learns each update's damping, the MRF's field and couplings, and the
             temperatures. "conv" also learns a network that refines each step.
         stages: outer iterations.
@@ -46,6 +49,8 @@ class UnrolledAdaptiveMRF(Model):
         stages: an `nn.ModuleList` of `Stage`. Assign to it to swap one for your own.
     """
 
+    _opening: Sequence[nn.Module] = ()  # for models that were pickled without it
+
     def __init__(
         self,
         shape: Sequence[int],
@@ -63,8 +68,12 @@ class UnrolledAdaptiveMRF(Model):
         activation_checkpointing: bool = False,
     ) -> None:
         super().__init__(shape, basis, tolerance=None)
-        if method not in ("ep", "paper"):
-            raise ValueError(f"Cannot unroll method {method!r}, expected 'ep' or 'paper'.")
+        if method not in ("ep", "splitting", "paper"):
+            raise ValueError(
+                f"Cannot unroll method {method!r}, expected 'ep' or 'paper' or 'splitting'."
+            )
+        if method == "splitting" and self.basis.volume:
+            raise ValueError("Unrolled splitting takes no volumes. Use AdaptiveMRF.")
         if learn not in ("damping", "conv"):
             raise ValueError(f"Unknown learn={learn!r}, expected 'damping' or 'conv'.")
         if node_fields and method != "ep":
@@ -80,11 +89,14 @@ class UnrolledAdaptiveMRF(Model):
         extras: dict[str, Any] = {"grid": self.basis.layout[1:]} if node_fields else {}
         if network is not None:
             extras["refiner"] = Refiner(network, memory)
+        if network is not None and method == "splitting":
+            extras["errors"] = error_network(memory)
         build = partial(recipe.build, steps, coupling=True, learned=True, **extras)
         stack = [build()] * stages if tied else [build() for _ in range(stages)]
         if method == "ep" and (stages == 1 or not tied):
             stack[0].log_temperature = None  # the first stage has no estimate to threshold
         self.stages = nn.ModuleList(stack)
+        self._opening = opening() if method == "splitting" else []
         self.activation_checkpointing = activation_checkpointing
         self._options: dict[str, Any] = {
             "method": method,
@@ -101,9 +113,15 @@ class UnrolledAdaptiveMRF(Model):
         return self.stages[0].get_submodule("estimator")  # type: ignore[return-value]
 
     def schedule(self) -> Sequence[Callable[[State], State]]:
+        stages = [*self._opening, *self.stages]
         if self.activation_checkpointing and torch.is_grad_enabled():
-            return [partial(checkpoint, stage, use_reentrant=False) for stage in self.stages]
-        return list(self.stages)
+            return [partial(checkpoint, stage, use_reentrant=False) for stage in stages]
+        return stages
+
+    @property
+    def learns_errors(self) -> bool:
+        """Whether a network gives `signal_variance`, so that training must score it."""
+        return getattr(self.first_estimator(), "errors", None) is not None
 
     def resized(self, shape: Sequence[int]) -> Self:
         other = super().resized(shape)
@@ -135,6 +153,7 @@ class UnrolledAdaptiveMRF(Model):
         shape: Sequence[int] | None = None,
         *,
         network: nn.Module | None = None,
+        complex_signal: bool = False,
     ) -> "UnrolledAdaptiveMRF":
         """Load shipped weights, a checkpoint of `amrf train`, or a file written by `save`.
 
@@ -142,17 +161,21 @@ class UnrolledAdaptiveMRF(Model):
         batch keeps no graph. Gradients still reach y and A. To train it, call `requires_grad_()`.
 
         Args:
-            source: "mnist-damping", "mnist", "natural", or a path.
+            source: "universal", "mnist-damping", "mnist", "natural", or a path.
             shape: of the signals to recover. By default, the shape it was trained on.
             network: a new instance of your own network, if the weights were trained with one.
+            complex_signal: recover a complex signal, with weights such as "universal".
         """
         record = pretrained.read(source)
         if record["custom_network"] and network is None:
             raise ValueError(f"{source} was trained with a custom network. Pass it as network=.")
+        if complex_signal and record["options"]["method"] != "splitting":
+            raise ValueError(f"{source} recovers real signals only. Use the 'universal' weights.")
         basis = basis_from_record(record["basis"], record["shape"])
         with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's seed
             model = cls(record["shape"], basis, network=network, **record["options"])
         model.load_weights(record, source)
+        model.complex_signal = complex_signal
         return (model if shape is None else model.resized(shape)).requires_grad_(False).eval()
 
     def load_weights(self, record: dict[str, Any], source: PathLike) -> None:

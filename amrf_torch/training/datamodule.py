@@ -34,11 +34,13 @@ class RecoveryDataModule(LightningDataModule):
         pixel_range: the values of black and white in your files, such as (0, 4095).
         matrix: your own `LinearOperator`, `(M, N)` matrix or its file, in place of random ones.
             With "blocks" a matrix measures square blocks.
-        sensing: "dense" matrices, "blocks" or "hadamard".
+        sensing: "dense" matrices, "blocks" or "hadamard". For images also "pixels", "fourier",
+            "lines" and "radial" of k-space, "sequency", "blur", "motion" or "radon".
         rates: the range of M/N.
         snrs: the range of the signal-to-noise ratio, in dB.
         noiseless: the share of samples with no noise.
-        augment: "none", "shift" by two pixels, or "flip".
+        augment: "none", "shift" by two pixels, or "flip". "vary" also magnifies images and makes
+            some into phantoms with flat and black regions.
         batch_size: for each device.
         weight: how often this task is drawn, relative to those in `mix`.
         validation_rate: M/N in validation.

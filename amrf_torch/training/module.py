@@ -22,6 +22,8 @@ from amrf_torch.training.soap import SOAP
 ERROR_FLOOR = 1e-5
 # The weight of each earlier stage's estimate in the loss.
 EARLY_WEIGHT = 0.05
+# The weight of the error bars, which is small since they share the clipping of the gradient.
+VARIANCE_WEIGHT = 0.05
 # The learning rate rises for these steps, and falls to zero over this last share of the run.
 WARM_UP_STEPS, DECAY_SHARE = 30, 0.6
 # A batch whose gradient is not finite is skipped, but this many in a row end the run.
@@ -36,6 +38,17 @@ def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """Return the mean log squared error: the negative of PSNR, but for a factor and an offset."""
     error = (estimate - truth).square().flatten(1).mean(1)
     return (error + ERROR_FLOOR * truth.square().flatten(1).mean(1) + 1e-30).log().mean()
+
+
+def surprise(estimate: Tensor, variance: Tensor, truth: Tensor) -> Tensor:
+    """Return twice the negative Gaussian log-likelihood of the errors, but for an offset.
+
+    Errors far below a sample's mean count as a hundredth of it, or black regions would lead.
+    """
+    squares = (estimate.detach() - truth).square().flatten(1)
+    squares = squares + 0.01 * squares.mean(1, keepdim=True) + 1e-20
+    ratio = squares / (variance.flatten(1) + 1e-20)
+    return (ratio - ratio.log()).mean()
 
 
 def _start_from(source: str, solver: UnrolledAdaptiveMRF) -> None:
@@ -122,7 +135,10 @@ class RecoveryModule(LightningModule):
         *early, last = (log_error(snapshot.signal, truth) for snapshot in result.history)
         self.log("train_loss", last, prog_bar=True, batch_size=len(truth))
         self.log("train_diverged", (~result.converged).float().mean(), batch_size=len(truth))
-        return last + EARLY_WEIGHT * sum(early)
+        loss = last + EARLY_WEIGHT * sum(early)
+        if self.solver.learns_errors:
+            loss = loss + VARIANCE_WEIGHT * surprise(result.signal, result.signal_variance, truth)
+        return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [p.grad.sum() for p in self.parameters() if p.grad is not None]

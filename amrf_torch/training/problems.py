@@ -13,8 +13,11 @@ from torch.utils.data import Dataset
 
 from amrf_torch._tensors import seeded
 from amrf_torch.operators import Blockwise, LinearOperator, ScrambledHadamard
+from amrf_torch.training.instruments import INSTRUMENTS
+from amrf_torch.training.synthetic import vary
 
-SENSING, AUGMENTATIONS = ("dense", "blocks", "hadamard"), ("none", "shift", "flip")
+SENSING = ("dense", "blocks", "hadamard", *INSTRUMENTS)
+AUGMENTATIONS = ("none", "shift", "flip", "vary")
 # Block sides in use in block compressive sensing. 33 is the most common.
 BLOCK_SIDES = (33, 33, 33, 32, 24, 16)
 # The most pixels by which "shift" moves an image.
@@ -72,13 +75,15 @@ def crop(image: Tensor, size: int | None, rng: np.random.Generator) -> Tensor:
 
 
 def augment(image: Tensor, kind: str, rng: np.random.Generator) -> Tensor:
-    """Move an image a little, or mirror and transpose it, at random."""
+    """Move an image a little, mirror and transpose it, or also vary it, at random."""
     axes = (-2, -1)[-image.ndim :]
     if kind == "shift":
         padded = pad(image, (SHIFT, SHIFT) * len(axes))
         for axis in axes:
             padded = padded.narrow(axis, int(rng.integers(2 * SHIFT + 1)), image.shape[axis])
         return padded
+    if kind == "vary":
+        return augment(vary(image, rng), "flip", rng)
     if kind == "flip":
         image = image.flip([axis for axis in axes if rng.random() < 0.5])
         if image.ndim > 1 and image.shape[-1] == image.shape[-2] and rng.random() < 0.5:
@@ -94,13 +99,15 @@ def random_matrix(rows: int, columns: int, rng: np.random.Generator, orthonormal
     return (matrix.sign() if rng.random() < 0.5 else matrix) / math.sqrt(rows)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def random_sensing(
     kind: str, shape: tuple[int, ...], rates: tuple[float, float], seed: tuple[int, ...]
 ) -> Tensor | LinearOperator:
     """Draw a matrix or an operator, at a rate within the range."""
     rng = np.random.default_rng(seed)
     rate, size = rng.uniform(*rates), math.prod(shape)
+    if kind in INSTRUMENTS:
+        return INSTRUMENTS[kind](shape, rate, rng)
     if kind == "hadamard":
         return ScrambledHadamard(shape, max(1, round(rate * size)), int(rng.integers(2**31)))
     if kind == "dense":

@@ -13,6 +13,7 @@ from amrf_torch._tensors import as_tensor, check_finite
 from amrf_torch.data import load_image_list, load_images, read_array
 from amrf_torch.data.splits import select
 from amrf_torch.operators import Blockwise, LinearOperator
+from amrf_torch.training.instruments import INSTRUMENTS
 from amrf_torch.training.problems import Task, crop, random_sensing
 
 # Beyond this many values in a signal, factoring each new dense matrix takes seconds.
@@ -72,6 +73,11 @@ class Source:
                 f"Signals of shape {self.shape} are too large to draw dense matrices for (at most "
                 f"{MAX_DENSE} values). Set size, such as 32, to train on crops, or set sensing to "
                 "'blocks' or 'hadamard'."
+            )
+        if len(self.shape) == 1 and (task.sensing in INSTRUMENTS or task.augment == "vary"):
+            raise ValueError(
+                f"sensing={task.sensing!r} with augment={task.augment!r} is for images, and the "
+                "signals have one axis. Use 'dense' with 'none', or give your own matrix."
             )
         self.signals("val")
         self._own = None if task.matrix is None else self._checked(task.matrix)

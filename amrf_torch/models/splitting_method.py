@@ -1,0 +1,38 @@
+"""The stage of `method="splitting"`."""
+
+from amrf_torch.estimators.splitting import Splitting
+from amrf_torch.estimators.splitting.learned import LearnedSplitting
+from amrf_torch.estimators.splitting.step import ANNEALING
+from amrf_torch.models.ep_method import NEWTON_STEPS, TEMPERATURE
+from amrf_torch.models.stage import Method, Stage
+from amrf_torch.priors.refiner import Refiner
+
+STEPS = 4
+# The stages in which τ comes down and the noise is found.
+OPENING = ANNEALING // STEPS
+
+
+def _build(
+    steps: int,
+    *,
+    coupling: bool,
+    learned: bool,
+    refiner: Refiner | None = None,
+    errors: Refiner | None = None,
+) -> Stage:
+    return Stage(
+        LearnedSplitting(steps, refiner, errors) if learned else Splitting(steps),
+        temperature=TEMPERATURE,
+        prune=False,
+        coupling=coupling,
+        newton_steps=NEWTON_STEPS,
+        learned=learned,
+    )
+
+
+SPLITTING = Method(_build, stages=20, steps=STEPS, tolerance=0.1)
+
+
+def opening() -> list[Stage]:
+    """Return the parameter-free stages that come before those of an unrolled model."""
+    return [_build(STEPS, coupling=True, learned=False)] * OPENING

@@ -1,0 +1,96 @@
+"""The prior of the splitting estimator: each coefficient has its own variance, and a support.
+
+A coefficient's variance comes from the energy of the last estimate there and around it, which is
+the paper's update with shared variances. The MRF's support then scales it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from amrf_torch._tensors import as_image_shape
+from amrf_torch.mrf import Potentials
+from amrf_torch.mrf.mean_field import mean_field
+from amrf_torch.priors.frames import Frame
+
+Weight = float | Tensor
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The prior's constants, fitted to crops of training photographs and to synthetic phantoms.
+
+    Attributes:
+        own, around: the weights of a coefficient's energy and of its neighbours' mean energy.
+        off, on: factors on that sum, where the node is off and where it is on.
+        evidence: the log odds of a node for each e-fold of its energy over its band's.
+        frame, edges: for signals with edges, the shares of the two terms. The second penalises
+            the gradient, since small coefficients alone do not stop an edge from ringing.
+        edge_energy: the weight of the squared gradient in that term.
+    """
+
+    own: Weight = 0.38
+    around: Weight = 0.2
+    off: Weight = 0.85
+    on: Weight = 1.1
+    evidence: Weight = 1.0
+    frame: Weight = 0.75
+    edges: Weight = 0.43
+    edge_energy: Weight = 0.35
+
+
+def infer_support(
+    support: Tensor, potentials: Potentials, contrast: Tensor, constants: Shrinkage
+) -> Tensor:
+    """Return the probability that each node is on, given the log of its energy over its band's.
+
+    That log is about Gaussian whether a node is on or off, so the evidence is linear in it.
+    """
+    return mean_field(support, potentials, constants.evidence * contrast)
+
+
+def restraint(frame: Frame, estimate: Tensor, support: Tensor, constants: Shrinkage) -> Tensor:
+    """Return 1 + ν/τ for each coefficient, given an estimate in units of √τ.
+
+    With E the weighted energy, that is (1 + E)²: like a Wiener filter for small coefficients, and
+    with less bias for large ones.
+    """
+    factor = frame.from_nodes(constants.off + (constants.on - constants.off) * support)
+    energy = frame.energy(estimate, constants.own, constants.around)
+    return torch.addcmul(torch.ones_like(factor), energy, factor).square()
+
+
+def find_noise(
+    frame: Frame, observed: Tensor, estimate: Tensor, support: Tensor, constants: Shrinkage
+) -> Tensor:
+    """Return the part of r that the prior takes for noise. The estimate is in units of √τ."""
+    noise = frame.synthesise(
+        frame.analyse(observed) / restraint(frame, estimate, support, constants)
+    )
+    if not frame.has_edges:
+        return noise
+    noise = constants.frame * noise
+    ripple = _ripple(frame, observed - noise, estimate, constants.edge_energy)
+    return noise + constants.edges * ripple
+
+
+def _ripple(frame: Frame, observed: Tensor, estimate: Tensor, weight: Weight) -> Tensor:
+    """Return what a step of diffusion takes from r. It stops at the estimate's edges."""
+    basis = frame.basis
+    sides = as_image_shape(basis.shape)[-2 - basis.volume :]
+    axes = [axis for axis, side in enumerate(sides, -len(sides)) if side > 1]
+    images, guide = (signal.unflatten(2, (-1, *sides)) for signal in (observed, estimate))
+
+    def slope(values: Tensor, axis: int) -> Tensor:
+        return values.diff(dim=axis, append=values.narrow(axis, -1, 1))
+
+    energy = torch.zeros_like(guide[:, :, :1])
+    for axis in axes:
+        energy = energy + slope(guide, axis).square().mean(2, keepdim=True)
+    resistance = 2 * len(axes) * (1 + weight * energy)
+    ripple = torch.zeros_like(images)
+    for axis in axes:
+        flow = slope(images, axis) / resistance
+        ripple = ripple + (flow.roll(1, axis) - flow)  # the last flow is 0, so none wraps round
+    return ripple.flatten(2)
