@@ -6,27 +6,23 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import autocast_off, select, variance_floor
+from amrf_torch._tensors import autocast_off, variance_floor
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import Estimator, State
 from amrf_torch.estimators.search.dictionary import Dictionary, precise
 from amrf_torch.estimators.search.moves import Rules, score_moves
-from amrf_torch.estimators.search.pool import Pool, capacity, gather_pool, log_odds, pool_size
-from amrf_torch.estimators.search.posterior import Posterior, full_posterior, sparse_posterior
-from amrf_torch.estimators.search.walk import walk
+from amrf_torch.estimators.search.pool import Pool, capacity, gather_pool, pool_size
+from amrf_torch.estimators.search.posterior import full_posterior, sparse_posterior
+from amrf_torch.estimators.search.race import race
+from amrf_torch.estimators.search.walk import Walk, walk
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf.neighbourhood import offsets
-from amrf_torch.mrf.pseudo_likelihood import fit_tied, tied_potentials
+from amrf_torch.mrf.pseudo_likelihood import tied_potentials
 
 # The share of y's energy that the search's own rounding may leave, in double precision.
 OWN_ROUNDING = 1e-24
 # A fit whose noise is within this factor of rounding cannot be bettered.
 EXACT = 4.0
-# A guess with more nodes than a support may have is mostly wrong, and dropping them is slow. It
-# fills only this share of the support.
-CROWDED_SHARE = 0.25
-# Enough to fit an MRF to a sparse support from afar.
-NEWTON_STEPS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,16 +113,15 @@ class SupportSearch(Estimator):
         with autocast_off(like.device):
             if rest and not state.has_estimate:
                 shift = precise(dictionary.sensing.forward(torch.full_like(like, rest)))
-                y = state.y - shift / torch.where(state.scale > 0, state.noise_unit, 1)[:, None]
-                state = replace(state, y=y, residual=y.detach())
+                unit = torch.where(state.scale > 0, state.noise_unit, 1)[:, None]
+                state = replace(state, y=state.y - shift / unit)
             with torch.no_grad():
-                search = self._search if state.has_estimate else self._race
-                pool, on, steps, ended = search(state, rules)
-                moves = score_moves(pool, on, rules)
+                pool, path = self._search(state, rules)
+                moves = score_moves(pool, path.on, rules)
             found = sparse_posterior(
-                dictionary, state.y, pool.nodes, on, moves, box if state.bounds else None
+                dictionary, state.y, pool.nodes, path.on, moves, box if state.bounds else None
             )
-            best: Posterior = found
+            best = found
             if dictionary.formed is not None:
                 best = found.or_better(full_posterior(dictionary, state.y, rules))
             signal = dictionary.synthesise(best.mean).to(like.dtype)
@@ -143,13 +138,13 @@ class SupportSearch(Estimator):
             variance=on_grid(best.variance),
             support=on_grid(best.support[..., None]),
             noise=best.noise.to(like.dtype),
-            iterations=state.iterations + steps,
+            iterations=state.iterations + path.steps,
             has_estimate=True,
             dictionary=dictionary.adapted(found.mean),
             residual=found.residual,
-            on=torch.zeros_like(state.on).scatter(1, pool.nodes, on),
+            on=torch.zeros_like(state.on).scatter(1, pool.nodes, path.on),
             evidence=best.evidence,
-            ended=ended,
+            ended=path.ended,
             unseen=best.unseen.to(like.dtype),
         )
 
@@ -176,45 +171,13 @@ class SupportSearch(Estimator):
             sign=(low >= 0) - (high <= 0),
         )
 
-    def _search(self, state: SearchState, rules: Rules) -> tuple[Pool, Tensor, Tensor, Tensor]:
-        """Walk from the support so far. Return the pool, the support, the moves and `ended`."""
-        pool = gather_pool(state.dictionary, state.y, state.residual, state.on, state.potentials)
-        on, _, steps, ended = walk(pool, state.on.gather(1, pool.nodes), rules, self.steps)
-        return pool, on, steps, ended
-
-    def _race(self, state: SearchState, rules: Rules) -> tuple[Pool, Tensor, Tensor, Tensor]:
-        """Like `_search`, but take the better of two walks.
-
-        One starts from nothing, under the MRF that the guess suggests, and so follows runs. The
-        other starts from the guess, under no coupling, and so thins out what A has smeared.
-        With no guess both start from nothing. The fit to an empty support favours runs too.
-        """
-        start, basis, batch = _guessed_support(state, rules.capacity), state.basis, len(state.y)
-        spins = 2 * start.view_as(state.support).to(state.y.dtype) - 1
-        fitted = fit_tied(spins, basis.bands, steps=NEWTON_STEPS, coupling=self.coupling)
-        pool = gather_pool(state.dictionary, state.y, state.residual, start, fitted)
-        odds, bond = log_odds(state.potentials, basis, state.y)
-        samples, start = torch.arange(batch, device=start.device), start.gather(1, pool.nodes)
-        both = replace(
-            select(pool, samples.repeat(2)),
-            odds=torch.cat([pool.odds, odds.gather(1, pool.nodes)]),
-            bond=torch.cat([pool.bond, bond]),
-        )
-        starts = torch.cat([torch.zeros_like(start), start])
-        on, evidence, steps, ended = walk(both, starts, rules, self.steps)
-        better = samples + batch * evidence.view(2, -1).argmax(0)
-        return select(both, better), on[better], steps[better], ended[better]
-
-
-def _guessed_support(state: SearchState, most: int) -> Tensor:
-    """Return the nodes of the guess, `(batch, nodes)`. Of too many, those that add most to y."""
-    if state.guess is None:
-        return state.on
-    sizes = state.guess.unflatten(1, (-1, state.dictionary.nodes)).abs().sum(1)
-    crowded = (sizes > 0).sum(1, keepdim=True) > most
-    sizes, nodes = (sizes * state.dictionary.norms).topk(most)
-    leading = torch.arange(most, device=nodes.device) < CROWDED_SHARE * most
-    return torch.zeros_like(state.on).scatter(1, nodes, (sizes > 0) & (leading | ~crowded))
+    def _search(self, state: SearchState, rules: Rules) -> tuple[Pool, Walk]:
+        dictionary, y, potentials = state.dictionary, state.y, state.potentials
+        if not state.has_estimate:
+            guess = torch.zeros_like(state.signal) if state.guess is None else state.guess
+            return race(dictionary, y, guess, potentials, rules, self.steps)
+        pool = gather_pool(dictionary, y, state.residual, state.on, potentials)
+        return pool, walk(pool, state.on.gather(1, pool.nodes), rules, self.steps)
 
 
 def _sides(state: SearchState) -> tuple[float, float]:

@@ -34,11 +34,18 @@ class _Walker:
     idle: Tensor
 
 
-def walk(pool: Pool, on: Tensor, rules: Rules, steps: int) -> tuple[Tensor, ...]:
-    """Walk from `on` for at most `steps` moves.
+@dataclass(frozen=True)
+class Walk:
+    """The best support that was met, its evidence, the moves made, and whether none was left."""
 
-    Returns the best support, its evidence, the number of moves, and whether no move was left.
-    """
+    on: Tensor
+    evidence: Tensor
+    steps: Tensor
+    ended: Tensor
+
+
+def walk(pool: Pool, on: Tensor, rules: Rules, steps: int) -> Walk:
+    """Walk from `on`, `(batch, P)`, for at most `steps` moves."""
     batch = len(on)
     moved, ended = on.new_zeros(batch, dtype=torch.long), on.new_zeros(batch)
     lowest = pool.y.new_full((batch, rules.capacity + 3), -torch.inf)
@@ -55,7 +62,7 @@ def walk(pool: Pool, on: Tensor, rules: Rules, steps: int) -> tuple[Tensor, ...]
         if count:
             going = (~done).nonzero()[:, 0]
             walker, pool, active = select(walker, going), select(pool, going), active[going]
-    return best, evidence, moved, ended
+    return Walk(best, evidence, moved, ended)
 
 
 def _move(walker: _Walker, moves: Moves, rules: Rules) -> tuple[_Walker, Tensor]:
