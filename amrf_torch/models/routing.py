@@ -81,12 +81,10 @@ def _few_stand_out(energy: Tensor, noise: Tensor, rows: int, basis: Basis) -> Te
         energy: of the coefficients, `(batch, C, nodes)`.
         noise: its share of y.
     """
-    (channels, nodes), bands, cliff = energy.shape[1:], basis.bands, CLIFF
+    (channels, nodes), cliff = energy.shape[1:], CLIFF if basis.bands.count == 1 else CLIFF_IN_BANDS
     energy = energy.sum(1)
     noise = (noise + 10 * torch.finfo(noise.dtype).eps) * energy.sum(1)
-    if bands.count > 1:  # the coarsest band stands out in any photograph
-        fine = cast(bands.octaves, energy) > float(bands.octaves.min())
-        energy, cliff = energy * bands.spread(fine.to(energy.dtype)).flatten(), CLIFF_IN_BANDS
+    energy = _details(energy, basis)
     most = max(1, min(rows // (ROWS_PER_NODE * channels), capacity(rows, nodes, channels)))
     largest = pad(energy.topk(min(2 * most + 1, nodes)).values, (0, max(0, 2 * most + 1 - nodes)))
     left = (energy.sum(1) + noise)[:, None] - largest.cumsum(1)
@@ -104,9 +102,11 @@ def _smeared(
     The column of the largest coefficient speaks for all. Its products with the others are taken
     about their mean, since ep copes with a part that all columns share.
     """
-    (channels, nodes), strongest = energy.shape[1:], energy.flatten(1).argmax(1, keepdim=True)
+    channels, nodes = energy.shape[1:]
+    strongest = _details(energy, basis).flatten(1).argmax(1, keepdim=True)
     atom = synthesise(basis, torch.zeros_like(energy).flatten(1).scatter_(1, strongest, 1))
     products = analyse(basis, sensing.adjoint(to_peak(sensing.forward(atom))[0]))
+    products = _details(products.view_as(energy), basis).flatten(1)
     products = products - products.mean(1, keepdim=True)
     likeness = (products / products.gather(1, strongest)).abs().scatter_(1, strongest, 0)
     coherent = likeness.amax(1) > COHERENT
@@ -119,3 +119,12 @@ def _smeared(
     # A spike spreads over about this many columns, so the support stands for so many spikes.
     spikes = support.mean(1) * nodes / (1 + likeness.square().sum(1))
     return coherent & ~smooth & (spikes <= capacity(sensing.size[0], nodes, channels))
+
+
+def _details(values: Tensor, basis: Basis) -> Tensor:
+    """Zero the coarsest band of `(..., nodes)`. It stands out in any photograph."""
+    bands = basis.bands
+    if bands.count == 1:
+        return values
+    fine = cast(bands.octaves, values) > cast(bands.octaves, values).min()
+    return values * bands.spread(fine.to(values.dtype)).flatten()

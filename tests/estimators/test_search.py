@@ -168,7 +168,7 @@ def test_no_value_takes_a_sign_that_the_bounds_forbid():
 def test_the_coupling_finds_a_run_that_independent_nodes_miss():
     A, x = randn(36, 300, seed=3, dtype=DOUBLE), torch.zeros(300, dtype=DOUBLE)
     x[50:64] = randn(14, seed=4)
-    errors = [error_db(search((200,), coupling=c).solve(A @ x, A).signal, x) for c in (True, False)]
+    errors = [error_db(search((300,), coupling=c).solve(A @ x, A).signal, x) for c in (True, False)]
     assert errors[0] < -100
     assert errors[1] > -20
 

@@ -72,13 +72,14 @@ def test_runs_on_which_ep_settles_wrongly():
     assert error_db(AdaptiveMRF((300,))(A @ x, A), x) < -100
 
 
-@pytest.mark.parametrize("case", ["digits", "zeros and ones", "photos"])
-def test_compressible_signals_do_not_pay_for_the_search(case, monkeypatch):
-    images, y, A = photos(6) if case == "photos" else digits(20)
-    if case == "zeros and ones":
+@pytest.mark.parametrize("patterns", [False, True])
+@pytest.mark.parametrize("basis", [None, "db4"])
+def test_compressible_signals_do_not_pay_for_the_search(basis, patterns, monkeypatch):
+    images, y, A = photos(4) if basis else digits(10)
+    if patterns:
         y, A = images.flatten(1) @ (A > 0).float().T, A > 0
     monkeypatch.setattr(SupportSearch, "prepare", lambda *_: pytest.fail("The search ran."))
-    result = AdaptiveMRF(images.shape[1:], "db4" if case == "photos" else None).solve(y, A)
+    result = AdaptiveMRF(images.shape[1:], basis).solve(y, A)
     assert set(result.estimator) == {"ep"}
 
 
