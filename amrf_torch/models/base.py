@@ -23,6 +23,7 @@ from amrf_torch.models.problem import Problem
 from amrf_torch.models.recovery import Recovery, ReliabilityWarning
 from amrf_torch.models.report import report
 from amrf_torch.models.solver import Solver
+from amrf_torch.models.stage import Stage
 from amrf_torch.models.tracing import run
 from amrf_torch.models.verdict import explain, judge
 
@@ -160,7 +161,7 @@ class Model(nn.Module):
     def compile(self, **options: Any) -> None:
         """Compile the estimators' steps, in place. The options are those of `torch.compile`."""
         for module in self.modules():
-            if isinstance(module, Estimator):
+            if isinstance(module, Stage | Estimator):
                 module.compile(**options)
 
     @property

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from amrf_torch._tensors import autocast_off
+from amrf_torch._compiled import Compiled, uniform
+from amrf_torch._tensors import autocast_off, has_values
 from amrf_torch.estimators.base import Estimator, State
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.graph import threshold, update_graph
@@ -29,6 +31,8 @@ class Stage(nn.Module):
         learned: make the temperature a parameter.
     """
 
+    _compiled_fit: Compiled | None = None
+
     def __init__(
         self,
         estimator: Estimator,
@@ -44,6 +48,11 @@ class Stage(nn.Module):
         self.temperature, self.prune, self.coupling = temperature, prune, coupling
         self.newton_steps = newton_steps
         self.log_temperature = nn.Parameter(torch.zeros(())) if learned else None
+
+    def compile(self, **options: Any) -> None:
+        """Compile the fit and the estimator's step. The options are those of `torch.compile`."""
+        self._compiled_fit = Compiled(fit_tied, **options)
+        self.estimator.compile(**options)
 
     def forward(self, state: State) -> State:
         """Run the four steps, or only the last while there is no estimate yet."""
@@ -73,10 +82,14 @@ class Stage(nn.Module):
 
     def fit(self, spins: Tensor, graph: Tensor | None, state: State) -> Potentials:
         """Return the MRF that best explains the spins."""
-        potentials = fit_tied(
+        fit: Callable[..., Potentials] = fit_tied
+        start = state.potentials.tied
+        if self._compiled_fit is not None and len(spins) > 1 and has_values(spins):
+            fit, (spins, start) = self._compiled_fit, uniform((spins, start), len(spins))
+        potentials = fit(
             spins,
             state.basis.bands,
-            start=state.potentials.tied,
+            start=start,
             steps=self.newton_steps,
             coupling=self.coupling,
         )

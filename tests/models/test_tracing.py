@@ -80,4 +80,4 @@ def test_one_compiled_step_serves_every_step_batch_and_matrix():
     for A, count in (GAUSSIAN, 3), (randn(30, 64, seed=2), 2):
         y = SIGNALS[:count] @ A.T
         assert error_db(compiled(y, A), model(y, A)) < -80
-    assert len(graphs) == 1
+    assert len(graphs) == 2  # the step, and the MRF's fit
