@@ -9,7 +9,7 @@ solver:
   steps: 2
   width: 48
 model:
-  learning_rate: 0.002
+  learning_rate: 0.001
   tuning_rate: 0.004
 data:
   source: datasets/bsd400.npz
@@ -18,8 +18,9 @@ data:
   batch_size: 2
   snrs: [15, 50]
   noiseless: 0.1
-  validation_count: 6
+  validation_count: 4
   steps_per_epoch: 500
+  denoising_epochs: 9
   sensing: hadamard
   rates: [0.08, 0.5]
   validation_rate: 0.25
@@ -34,5 +35,5 @@ data:
     - {sensing: motion}
     - {sensing: radon, rates: [0.15, 0.5]}
 trainer:
-  max_epochs: 18
+  max_epochs: 22
   precision: bf16-mixed

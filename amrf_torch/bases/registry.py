@@ -32,6 +32,10 @@ def make_basis(basis: BasisLike, shape: Sequence[int], *, volume: bool = False) 
         return DCTBasis(shape, volume=volume)
     if local := re.fullmatch(r"local-dct(\d*)", str(basis)):
         return LocalDCTBasis(shape, int(local[1]) if local[1] else None, volume=volume)
+    if basis == "auto":
+        raise ValueError(
+            "Only AdaptiveMRF chooses its basis. Name one, such as 'local-dct' or 'db4'."
+        )
     if basis == "pca":
         raise ValueError("PCA needs training images: pass basis=PCABasis.fit(images).")
     return WaveletBasis(shape, basis, volume=volume)

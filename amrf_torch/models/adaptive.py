@@ -8,12 +8,14 @@ from typing_extensions import Self
 
 from amrf_torch._tensors import Array
 from amrf_torch.bases.base import Basis
+from amrf_torch.bases.local_dct import LocalDCTBasis
 from amrf_torch.bases.registry import BasisLike
 from amrf_torch.estimators.base import Estimator
 from amrf_torch.estimators.ep import ExpectationPropagation
 from amrf_torch.models.atoms import Atoms, AtomsBasis
 from amrf_torch.models.auto import solve_auto
 from amrf_torch.models.base import Model
+from amrf_torch.models.basis_choice import solve_in_best
 from amrf_torch.models.bounds import BoundsLike, check_bounds
 from amrf_torch.models.methods import Settings, find_method
 from amrf_torch.models.outcome import Outcome
@@ -26,10 +28,12 @@ class AdaptiveMRF(Model):
 
     Args:
         shape: of one signal: `(length,)`, `(height, width)` or `(channels, height, width)`.
-        basis: None for the signal's own values, "dct", an orthogonal PyWavelets name, a `Basis`,
-            or an `(N, K)` array with an atom in each column.
-        method: "auto" picks an estimator for each sample. "ep" is expectation propagation,
-            "literal" the paper's equations as printed, and "paper" those with all repairs.
+        basis: "auto" picks one for each sample. Or None for the signal's own values, "local-dct",
+            "dct", an orthogonal PyWavelets name, a `Basis`, or an `(N, K)` array with an atom
+            in each column.
+        method: "auto" picks an estimator for each sample. "ep" is expectation propagation for
+            random matrices, "splitting" is for any operator and "search" for few non-zeros.
+            "literal" is the paper's equations as printed, and "paper" those with all repairs.
         stages: the most outer iterations. None takes the method's default, as do the next two.
         steps: of the estimator in each stage.
         tolerance: a sample stops when a stage changes it by less. 0 runs every stage.
@@ -49,6 +53,8 @@ class AdaptiveMRF(Model):
         >>> bool((AdaptiveMRF((256,))(A @ x, A) - x).norm() < 0.01 * x.norm())
         True
     """
+
+    chooses_basis = False
 
     def __init__(
         self,
@@ -71,6 +77,8 @@ class AdaptiveMRF(Model):
             atoms = Atoms(basis, shape, complex_signal)
             shape, volume = atoms.matrix.shape[1:], False  # the MRF runs along the atoms
             basis = AtomsBasis(shape)
+        self.chooses_basis = isinstance(basis, str) and basis == "auto"
+        basis = "local-dct" if self.chooses_basis else basis
         super().__init__(
             shape, basis, tolerance=recipe.tolerance, complex_signal=complex_signal, volume=volume
         )
@@ -86,7 +94,7 @@ class AdaptiveMRF(Model):
 
     @property
     def is_fixed(self) -> bool:
-        return self.method != "auto" and super().is_fixed
+        return self.method != "auto" and not self.chooses_basis and super().is_fixed
 
     def resized(self, shape: Sequence[int]) -> Self:
         if hasattr(self, "atoms") and tuple(shape) != self.shape:
@@ -100,6 +108,8 @@ class AdaptiveMRF(Model):
         return [self.stage] * self.stages
 
     def solve_problem(self, problem: Problem) -> Outcome:
+        if self.chooses_basis and isinstance(self.basis, LocalDCTBasis):
+            return solve_in_best(problem, self.basis, self.solve_in)
         solve = partial(self.solve_in, basis=self.basis)
         return self.atoms.solve(problem, solve) if hasattr(self, "atoms") else solve(problem)
 

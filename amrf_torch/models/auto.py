@@ -1,69 +1,64 @@
 """`method="auto"`: the choice of estimator for each sample, from y and A alone."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from amrf_torch._tensors import autocast_off, has_values
-from amrf_torch.bases.base import Basis
+from amrf_torch.bases.local_dct import LocalDCTBasis
 from amrf_torch.models.methods import Settings
-from amrf_torch.models.outcome import Outcome
+from amrf_torch.models.outcome import Outcome, join_outcomes
 from amrf_torch.models.problem import Problem
-from amrf_torch.models.routing import calls_for_search, error_shares
+from amrf_torch.models.randomness import looks_random
 from amrf_torch.models.solver import Solver
+from amrf_torch.models.sparse_route import try_search
 
-# ep understates its error where it fits the noise, so a search that has plainly found the support
-# wins whatever ep claims: its doubt is at most this many times its noise, and both together are
-# at most this share.
-SHARP, EXPLAINED = 10.0, 0.3
-# Unless columns are alike, half of its values must also be this many standard deviations from 0.
-# Of a power law, which ep serves better, most are barely above the noise.
-CLEAR = 10.0
+Solve = Callable[[Problem], Outcome]
 
 
 def solve_auto(problem: Problem, ep: Solver, settings: Settings) -> Outcome:
-    """Solve in the basis of `ep`. Each later estimator takes only the samples that call for it."""
-    progress, held = problem.progress, list[int]()
+    """Solve in the basis of `ep`.
 
-    def report_late(count: int) -> None:
-        """Hold back the last chunk, so that the count is whole only when the work is done."""
-        if progress is not None and held:
-            progress(held.pop())
+    1. Splitting takes the local DCT, and any other transform on which A does not look random.
+       Expectation propagation takes the rest, and every signal that is sparse as it stands.
+    2. The search takes the samples that show signs of a few non-zeros.
+    """
+    basis = ep.basis
+    if isinstance(basis, LocalDCTBasis):
+        return settings.solver("splitting", basis)(problem)
+    if not has_values(problem.y):
+        return ep(problem)
+    with reporting_late(problem) as problem:
+        if basis.is_identity:
+            outcome = ep(problem)
+        else:
+            with autocast_off(problem.y.device):
+                random = looks_random(problem, basis)
+            outcome = _either(problem, random, ep, settings.solver("splitting", basis))
+        return try_search(problem, outcome, basis, settings)
+
+
+@contextmanager
+def reporting_late(problem: Problem) -> Iterator[Problem]:
+    """Hold back the last chunk's progress, so that the count is whole only once all is done."""
+    held = list[int]()
+
+    def report(count: int) -> None:
+        if problem.progress is not None and held:
+            problem.progress(held.pop())
         held.append(count)
 
-    outcome = ep(replace(problem, progress=report_late))
-    if has_values(problem.y):
-        outcome = try_search(problem, outcome, ep.basis, settings)
-    report_late(0)
-    return outcome
+    yield replace(problem, progress=report)
+    report(0)
 
 
-def try_search(problem: Problem, outcome: Outcome, basis: Basis, settings: Settings) -> Outcome:
-    """The route for sparse signals: search where `outcome` may be wrong, and keep the better."""
-    with autocast_off(problem.y.device):
-        called, smeared = calls_for_search(outcome, problem, basis)
-    doubtful = called.nonzero()[:, 0]
-    if not len(doubtful):
-        return outcome
-    part, first = problem.select(doubtful), outcome.select(doubtful)
-    guess = first.coefficients.detach() * _support(first)
-    found = settings.solver("search", basis)(replace(part, guess=guess))
-    with autocast_off(problem.y.device):
-        wins = _search_wins(found, first, part, smeared[doubtful])
-    return outcome.scatter(doubtful, found.where(wins, first))
-
-
-@torch.no_grad()
-def _search_wins(found: Outcome, first: Outcome, problem: Problem, smeared: Tensor) -> Tensor:
-    """Tell where the search expects the smaller error, or has plainly found the support."""
-    noise, doubt = error_shares(found, problem)
-    sizes, on = found.coefficients.abs(), _support(found)
-    clear = 2 * (on & (sizes > CLEAR * found.variance.sqrt())).sum(1) >= on.sum(1)
-    sharp = (clear | smeared) & (doubt < SHARP * noise) & (noise + doubt <= EXPLAINED)
-    return sharp | (noise + doubt < torch.add(*error_shares(first, problem)))
-
-
-def _support(outcome: Outcome) -> Tensor:
-    """Tell which coefficients are on. The two parts of a complex one share their node."""
-    return (outcome.support > 0.5).repeat(1, outcome.signal.shape[1] // outcome.support.shape[1])
+def _either(problem: Problem, choice: Tensor, first: Solve, second: Solve) -> Outcome:
+    """Give the chosen samples to the first solver and the others to the second."""
+    groups = [choice.nonzero()[:, 0], (~choice).nonzero()[:, 0]]
+    if not min(map(len, groups)):
+        return (first if len(groups[0]) else second)(problem)
+    parts = [replace(problem.select(index), progress=problem.progress) for index in groups]
+    return join_outcomes([first(parts[0]), second(parts[1])]).select(torch.cat(groups).argsort())

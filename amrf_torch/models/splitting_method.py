@@ -1,15 +1,15 @@
 """The stage of `method="splitting"`."""
 
+from amrf_torch.bases import Basis
 from amrf_torch.estimators.splitting import Splitting
+from amrf_torch.estimators.splitting.cooling import cooling_for
 from amrf_torch.estimators.splitting.learned import LearnedSplitting
-from amrf_torch.estimators.splitting.step import ANNEALING
 from amrf_torch.models.ep_method import NEWTON_STEPS, TEMPERATURE
 from amrf_torch.models.stage import Method, Stage
+from amrf_torch.priors.frames import make_frame
 from amrf_torch.priors.refiner import Refiner
 
 STEPS = 4
-# The stages in which τ comes down and the noise is found.
-OPENING = ANNEALING // STEPS
 
 
 def _build(
@@ -33,6 +33,7 @@ def _build(
 SPLITTING = Method(_build, stages=20, steps=STEPS, tolerance=0.1)
 
 
-def opening() -> list[Stage]:
-    """Return the parameter-free stages that come before those of an unrolled model."""
-    return [_build(STEPS, coupling=True, learned=False)] * OPENING
+def opening(basis: Basis) -> list[Stage]:
+    """Return the parameter-free stages in which an unrolled model cools τ and finds the noise."""
+    stages = cooling_for(make_frame(basis)).steps // STEPS
+    return [_build(STEPS, coupling=True, learned=False)] * stages

@@ -30,7 +30,7 @@ class UnrolledAdaptiveMRF(Model):
         shape: of one signal.
         basis: as for `AdaptiveMRF`.
         method: "ep" for random matrices, "splitting" for any operator, or "paper". The learned
-            stages of "splitting" follow five parameter-free ones, which find the noise.
+            stages of "splitting" follow parameter-free ones, which find the noise.
         learn: "damping" learns each update's damping, the MRF's field and couplings, and the
             temperatures. "conv" also learns a network that refines each step.
         stages: outer iterations.
@@ -96,7 +96,7 @@ class UnrolledAdaptiveMRF(Model):
         if method == "ep" and (stages == 1 or not tied):
             stack[0].log_temperature = None  # the first stage has no estimate to threshold
         self.stages = nn.ModuleList(stack)
-        self._opening = opening() if method == "splitting" else []
+        self._opening = opening(self.basis) if method == "splitting" else []
         self.activation_checkpointing = activation_checkpointing
         self._options: dict[str, Any] = {
             "method": method,

@@ -65,12 +65,11 @@ def find_noise(
     frame: Frame, observed: Tensor, estimate: Tensor, support: Tensor, constants: Shrinkage
 ) -> Tensor:
     """Return the part of r that the prior takes for noise. The estimate is in units of √τ."""
-    noise = frame.synthesise(
+    noise = constants.frame * frame.synthesise(
         frame.analyse(observed) / restraint(frame, estimate, support, constants)
     )
     if not frame.has_edges:
         return noise
-    noise = constants.frame * noise
     ripple = _ripple(frame, observed - noise, estimate, constants.edge_energy)
     return noise + constants.edges * ripple
 

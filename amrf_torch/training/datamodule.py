@@ -10,11 +10,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from amrf_torch.operators import LinearOperator
-from amrf_torch.training.problems import Task, augment, crop, make_batch
+from amrf_torch.training.problems import Task, augment, crop, make_batch, make_noisy
 from amrf_torch.training.sources import Source
 
 # A random matrix serves this many steps, since drawing and factoring it costs part of a step.
 MATRIX_LIFE = 6
+# A step of denoising is so cheap that it takes this many batches.
+DENOISING_BATCHES = 3
 _TRAINING, _MATRICES, _VALIDATION = range(3)  # separate random streams
 
 
@@ -48,6 +50,8 @@ class RecoveryDataModule(LightningDataModule):
         validation_count: the most images in validation, and in a test.
         mix: further tasks. Each gives those of the arguments above in which it differs.
         steps_per_epoch: between validations and checkpoints.
+        denoising_epochs: the first epochs, in which the network of a splitting model only
+            learns to remove white noise. That costs little, and saves many full epochs.
         seed: of all random draws.
     """
 
@@ -72,6 +76,7 @@ class RecoveryDataModule(LightningDataModule):
         validation_count: int = 100,
         mix: list[dict[str, Any]] | None = None,
         steps_per_epoch: int = 100,
+        denoising_epochs: int = 0,
         seed: int = 0,
     ) -> None:
         given = locals()
@@ -83,6 +88,7 @@ class RecoveryDataModule(LightningDataModule):
         if steps_per_epoch < 1:
             raise ValueError(f"steps_per_epoch must be at least 1, got {steps_per_epoch}.")
         self.steps_per_epoch, self.seed = steps_per_epoch, seed
+        self.denoising_epochs = denoising_epochs
         self._sources = [Source(replace(main, **entry)) for entry in [{}, *(mix or [])]]
         weights = np.array([source.task.weight for source in self._sources])
         self._shares = weights / weights.sum()
@@ -102,10 +108,14 @@ class RecoveryDataModule(LightningDataModule):
         number = int(rng.choice(len(self._sources), p=self._shares))
         source = self._sources[number]
         task, images = source.task, source.signals("train")
-        chosen = (images[i] for i in rng.integers(len(images), size=task.batch_size))
+        denoising = epoch < self.denoising_epochs
+        count = task.batch_size * (DENOISING_BATCHES if denoising else 1)
+        chosen = (images[i] for i in rng.integers(len(images), size=count))
         signals = source.stack(
             [augment(crop(x, task.size, rng), task.augment, rng) for x in chosen]
         )
+        if denoising:
+            return make_noisy(signals, rng)
         snrs = rng.uniform(*task.snrs, size=len(signals))
         snrs[rng.random(len(signals)) < task.noiseless] = np.inf
         step, rank = divmod(index, self._devices)

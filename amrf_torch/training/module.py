@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from amrf_torch._storage import PathLike, stamp
+from amrf_torch.estimators.splitting.learned import LearnedSplitting
 from amrf_torch.evaluation import psnr
 from amrf_torch.models import pretrained
 from amrf_torch.models.recovery import ConvergenceWarning
@@ -120,7 +121,8 @@ class RecoveryModule(LightningModule):
         return self.solver(y, A)
 
     def _solver_for(self, batch: dict[str, Any]) -> UnrolledAdaptiveMRF:
-        shape = batch["A"].shape if isinstance(batch["A"], LinearOperator) else self.solver.shape
+        A = batch.get("A")
+        shape = A.shape if isinstance(A, LinearOperator) else self.solver.shape
         shape = tuple(batch["signal"].shape[1:]) if "signal" in batch else shape
         if shape not in self._resized:
             self._resized[shape] = self.solver.resized(shape)
@@ -128,6 +130,8 @@ class RecoveryModule(LightningModule):
 
     def training_step(self, batch: dict[str, Any], index: int) -> Tensor:
         truth = batch["signal"]
+        if "A" not in batch:
+            return self._denoising_loss(batch)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the loss and the log show it
             result = self._solver_for(batch).solve(batch["y"], batch["A"], history=True)
@@ -138,6 +142,20 @@ class RecoveryModule(LightningModule):
         loss = last + EARLY_WEIGHT * sum(early)
         if self.solver.learns_errors:
             loss = loss + VARIANCE_WEIGHT * surprise(result.signal, result.signal_variance, truth)
+        return loss
+
+    def _denoising_loss(self, batch: dict[str, Any]) -> Tensor:
+        """Score the network alone, on a batch `{"signal": x, "y": x + n, "noise": τ}`."""
+        solver = self._solver_for(batch)
+        estimator = solver.first_estimator()
+        if not isinstance(estimator, LearnedSplitting) or estimator.refiner is None:
+            raise ValueError(
+                "denoising_epochs needs a solver with method='splitting' and a network. "
+                "Set it to 0 for this one."
+            )
+        estimate = estimator.denoise(batch["y"].flatten(1), batch["noise"], solver.basis)
+        loss = log_error(estimate, batch["signal"].flatten(1))
+        self.log("denoising_loss", loss, prog_bar=True, batch_size=len(estimate))
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

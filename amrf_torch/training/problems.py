@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
-from amrf_torch._tensors import seeded
+from amrf_torch._tensors import per_sample, seeded
 from amrf_torch.operators import Blockwise, LinearOperator, ScrambledHadamard
 from amrf_torch.training.instruments import INSTRUMENTS
 from amrf_torch.training.synthetic import vary
@@ -22,6 +22,8 @@ AUGMENTATIONS = ("none", "shift", "flip", "vary")
 BLOCK_SIDES = (33, 33, 33, 32, 24, 16)
 # The most pixels by which "shift" moves an image.
 SHIFT = 2
+# The range of the noise in denoising, as shares of the batch's root mean square.
+DENOISING_NOISE = (0.025, 0.25)
 
 
 @dataclass(frozen=True)
@@ -131,3 +133,12 @@ def make_batch(
     power = clean.abs().square().mean(1) * torch.from_numpy(10 ** (-snrs / 10)).float()
     noise = torch.randn(clean.shape, dtype=clean.dtype, **seeded(int(rng.integers(2**62))))
     return {"signal": signals, "y": clean + power.sqrt()[:, None] * noise, "A": A}
+
+
+def make_noisy(signals: Tensor, rng: np.random.Generator) -> dict[str, Any]:
+    """Add white noise to signals, each at its own level."""
+    shares = torch.from_numpy(np.exp(rng.uniform(*np.log(DENOISING_NOISE), len(signals)))).float()
+    deviation = shares * (signals.square().mean().sqrt() + 1e-12)
+    noise = torch.randn(signals.shape, **seeded(int(rng.integers(2**62))))
+    noisy = signals + per_sample(deviation, signals) * noise
+    return {"signal": signals, "y": noisy, "noise": deviation.square()}

@@ -5,20 +5,27 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import autocast_dtype, autocast_off, variance_floor
+from amrf_torch._tensors import autocast_dtype, autocast_off, per_sample, variance_floor
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import Estimator
+from amrf_torch.estimators.splitting.cooling import FIRST_LEVEL, cooling_for
 from amrf_torch.estimators.splitting.instrument import Instrument, survey
 from amrf_torch.estimators.splitting.state import SplittingState
-from amrf_torch.estimators.splitting.step import ANNEALING, Controls, take_step
+from amrf_torch.estimators.splitting.step import Controls, take_step
 from amrf_torch.linear.free_system import random_signs
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf.pseudo_likelihood import tied_potentials
 from amrf_torch.priors.frames import REDUNDANCY, Frame, make_frame
-from amrf_torch.priors.local import Shrinkage, infer_support, restraint
+from amrf_torch.priors.local import infer_support, restraint
 
 # The first σ, and the twin's nudge, as shares of the variance and of the spread of y.
 FIRST_NOISE, NUDGE = 0.03, 0.01
+# Under a blur, weighing directions by their gain overstates the error by up to this factor.
+OVERSTATEMENT = 8.0
+# A node's error is the share of r that it passes, plus the first of these times that share's mean,
+# times the second times the root of the unseen error. Below the third it follows that error itself.
+# This is a fit to validation images under ten instruments, good to about 4 dB.
+EVEN_ERROR, ERROR, SMALL_ERROR = 0.2, 0.35, 0.01
 
 
 class Splitting(Estimator):
@@ -72,6 +79,8 @@ class Splitting(Estimator):
             has_estimate=False,
             instrument=instrument,
             frame=frame,
+            cooling=cooling_for(frame),
+            first=FIRST_LEVEL * one[:, None, None],
             measurements=measurements,
             nudge=instrument.adjoint(nudge).expand(batch, -1, -1),
             estimate=estimate,
@@ -79,6 +88,7 @@ class Splitting(Estimator):
             move=torch.zeros_like(estimate),
             moved=torch.zeros_like(measurements),
             level=one[:, None, None],
+            left_out=one * instrument.gain.flatten(),
             unseen=one * instrument.gain.flatten(),
             contrast=nodes,
         )
@@ -93,38 +103,38 @@ class Splitting(Estimator):
 
     def infer_support(self, state: SplittingState) -> Tensor:
         """Return the probability that each node is on, under the stage's MRF."""
-        return infer_support(state.support, state.potentials, state.contrast, Shrinkage())
+        return infer_support(state.support, state.potentials, state.contrast, state.cooling.prior)
 
     def step(
         self, state: SplittingState, number: int, precision: torch.dtype | None
     ) -> SplittingState:
         """Take one step of the stage. A subclass may run a network in the given precision."""
-        return take_step(state, Controls())
+        return take_step(state, Controls(state.cooling.prior))
 
     def settled(self, before: SplittingState, after: SplittingState, tolerance: float) -> Tensor:
         """Compare a stage's change with the error that remains, once τ has come down."""
         change = (after.signal - before.signal).square().mean(1)
         error = after.variance.flatten(1).mean(1) + variance_floor(change)
-        return (change <= tolerance**2 * error) & (before.count >= ANNEALING)
+        return (change <= tolerance**2 * error) & (before.count >= before.cooling.steps)
 
     def unseen_error(self, state: SplittingState) -> Tensor:
-        return state.unseen
+        return state.left_out.maximum(state.unseen / OVERSTATEMENT)
 
 
 def _summarise(state: SplittingState) -> SplittingState:
     """Fill in what the stage and the loop read."""
-    frame, bands, level = state.frame, state.basis.bands, state.level[..., None, None]
-    ratio = restraint(
-        frame, state.estimate[:, :1] * state.level.rsqrt(), state.support, Shrinkage()
-    )
+    frame, bands = state.frame, state.basis.bands
+    estimate = state.estimate[:, :1] * state.level.rsqrt()
+    ratio = restraint(frame, estimate, state.support, state.cooling.prior)
     energy = frame.to_nodes(ratio.sqrt())
-    passed = 1 - frame.to_nodes(ratio.reciprocal())
-    variance = passed[:, :1] * state.unseen[:, None, None, None, None] + 0 * level
+    passed = 1 - frame.to_nodes(ratio.reciprocal())[:, :1]
+    passed = passed + EVEN_ERROR * passed.mean((3, 4), keepdim=True)
+    error = ERROR * state.unseen * (state.unseen + SMALL_ERROR).rsqrt()
     return replace(
         state,
         signal=state.estimate[:, 0],
         coefficients=energy.sqrt(),
         contrast=(energy / bands.spread(bands.mean(energy))).log(),
-        variance=variance.expand_as(state.variance),
+        variance=(passed * per_sample(error, passed)).expand_as(state.variance),
         has_estimate=True,
     )

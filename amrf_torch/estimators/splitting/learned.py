@@ -6,14 +6,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, softsign
 
-from amrf_torch._tensors import autocast_to
+from amrf_torch._tensors import autocast_off, autocast_to
+from amrf_torch.bases import Basis
 from amrf_torch.bases.dct import AxisDCT
+from amrf_torch.estimators.splitting.cooling import cooling_for
 from amrf_torch.estimators.splitting.estimator import Splitting
 from amrf_torch.estimators.splitting.state import SplittingState
 from amrf_torch.estimators.splitting.step import Controls, take_step, with_estimate
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.mean_field import mean_field
-from amrf_torch.priors.local import Shrinkage
+from amrf_torch.priors.frames import make_frame
+from amrf_torch.priors.local import Shrinkage, find_noise
 from amrf_torch.priors.refiner import Refiner, SmallUNet
 
 NEIGHBOURS = 8
@@ -43,7 +46,7 @@ class LearnedSplitting(Splitting):
     def __init__(self, steps: int, refiner: Refiner | None, errors: Refiner | None) -> None:
         super().__init__(steps)
         self.refiner, self.errors = refiner, errors
-        self.log_gains = nn.Parameter(torch.zeros(steps, 3 + len(fields(Shrinkage))))
+        self.log_gains = nn.Parameter(torch.zeros(steps, 4 + len(fields(Shrinkage))))
         # Factors on the MRF's evidence, field and coupling, then offsets to the last two.
         self.mrf = nn.Parameter(torch.zeros(4 + NEIGHBOURS))
 
@@ -62,21 +65,22 @@ class LearnedSplitting(Splitting):
     def step(
         self, state: SplittingState, number: int, precision: torch.dtype | None
     ) -> SplittingState:
-        level, relaxation, caution, *gains = self.log_gains[number].to(state.signal).exp()
-        plain = Controls()
+        level, relaxation, caution, share, *gains = self.log_gains[number].to(state.signal).exp()
+        plain = Controls(state.cooling.prior)
         controls = Controls(
+            Shrinkage(*(a * b for a, b in zip(vars(plain.prior).values(), gains, strict=True))),
             level if state.stretch is None else level * state.stretch,
             plain.relaxation * relaxation,
             plain.caution * caution,
-            Shrinkage(*(a * b for a, b in zip(vars(plain.prior).values(), gains, strict=True))),
         )
         after = take_step(state, controls)
         if self.refiner is None:
             return after
-        images = _Images(after)
+        images, change = _Images(state.basis, after.level), after.estimate - state.estimate
+        features = images.features(after.estimate, after.removed, change, after.move)
         with autocast_to(state.signal.device, precision):
-            (shift, odds, stretch), memory = self.refiner(images.features(state), state.memory)
-        estimate = after.estimate + images.flat(shift)
+            (shift, odds, stretch), memory = self.refiner(features, state.memory)
+        estimate = after.estimate + share * images.flat(shift)
         return replace(
             with_estimate(after, estimate, after.estimate + after.removed),
             memory=memory,
@@ -84,13 +88,37 @@ class LearnedSplitting(Splitting):
             stretch=(LEVEL_RANGE * softsign(stretch.mean((1, 2, 3, 4))[:, None, None])).exp(),
         )
 
+    def denoise(self, noisy: Tensor, level: Tensor, basis: Basis) -> Tensor:
+        """Run the prior and the network alone, on flat signals with white noise of variance τ.
+
+        That trains the network at a fraction of the cost. What it would learn from the course of
+        the steps is taken from another sample here, so that it ignores those inputs for now.
+        """
+        assert self.refiner is not None
+        frame, observed, level = make_frame(basis), noisy[:, None], level[:, None, None]
+        images, estimate = _Images(basis, level), observed
+        support = noisy.new_full((len(noisy), 1, 1, *basis.layout[1:]), 0.5)
+        with autocast_off(noisy.device):
+            for _ in range(2):
+                guide, prior = estimate / images.unit, cooling_for(frame).prior
+                removed = find_noise(frame, observed, guide, support, prior)
+                estimate = observed - removed
+            decoys = [(removed / images.unit).roll(k, 0) * images.unit for k in (1, 2)]
+            features = images.features(estimate, removed, *decoys)
+        memory = torch.randn_like(
+            features[0].unsqueeze(3).repeat(1, 1, 1, self.refiner.memory, 1, 1)
+        )
+        (shift, _, _), _ = self.refiner(features, memory)
+        with autocast_off(noisy.device):
+            return (estimate + images.flat(shift))[:, 0]
+
     def signal_error(self, state: SplittingState) -> Tensor:
         """The error network trains apart: no gradient passes from it to the estimate."""
         if self.errors is None or state.memory is None:
             return super().signal_error(state)
-        images, level = _Images(state), state.level.flatten()
-        features = images.features(state)
-        features[2] = images.of(state.move - state.removed)
+        images, level = _Images(state.basis, state.level), state.level.flatten()
+        gap = state.move - state.removed
+        features = images.features(state.estimate, state.removed, gap, state.move)
         totals = [state.noise / level + 1e-4, state.unseen / level, level]
         extras = (torch.stack(totals, 1).log() / 4)[:, None, None, :, None, None]
         extras = extras.expand(*state.memory.shape[:3], -1, *state.memory.shape[-2:])
@@ -109,25 +137,20 @@ class _Images:
     Brightness and contrast then do not matter to it. The channels are decorrelated by a DCT.
     """
 
-    def __init__(self, state: SplittingState) -> None:
-        self.state, self.unit = state, state.level.sqrt()
-        self.colour = AxisDCT(state.basis.layout[0], -3)
+    def __init__(self, basis: Basis, level: Tensor) -> None:
+        self.layout, self.unit = basis.layout, level.sqrt()
+        self.colour = AxisDCT(basis.layout[0], -3)
 
     def of(self, signal: Tensor) -> Tensor:
-        return self.colour((signal / self.unit)[:, 0].unflatten(1, (-1, *self.state.basis.layout)))
+        return self.colour((signal / self.unit)[:, 0].unflatten(1, (-1, *self.layout)))
 
     def flat(self, images: Tensor) -> Tensor:
         return self.colour(images, inverse=True).flatten(1)[:, None] * self.unit
 
-    def features(self, before: SplittingState) -> list[Tensor]:
+    def features(
+        self, estimate: Tensor, removed: Tensor, change: Tensor, move: Tensor
+    ) -> list[Tensor]:
         """Return z less its local mean, u, the step's change in z, d, and how far z is from 0."""
-        state = self.state
-        estimate = self.of(state.estimate)
-        around = avg_pool2d(estimate.flatten(0, 1), 5, 1, 2, count_include_pad=False)
-        return [
-            estimate - around.view_as(estimate),
-            self.of(state.removed),
-            self.of(before.estimate) - estimate,
-            self.of(state.move),
-            softsign(estimate),
-        ]
+        z = self.of(estimate)
+        around = avg_pool2d(z.flatten(0, 1), 5, 1, 2, count_include_pad=False).view_as(z)
+        return [z - around, *map(self.of, (removed, change, move)), softsign(z)]

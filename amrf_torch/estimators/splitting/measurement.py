@@ -71,8 +71,8 @@ def _find_noise(state: SplittingState, residual: Tensor) -> SplittingState:
     """The share 1 - d of the twin's nudge that is left in its residual is that of the noise too.
 
     So σ = ‖y - Ax‖² / M(1 - d), and dividing again by 1 - d gives generalised cross-validation.
-    That is done on Aᵀy. Otherwise a row that repeats another, as those of a real image's spectrum
-    do, would seem to be predicted.
+    That is done on Aᵀy too, since on y a row that repeats another, as those of a real image's
+    spectrum do, seems to be predicted.
     """
     nudge, tiny = state.measurements.diff(dim=1), torch.finfo(residual.dtype).eps ** 2
 
@@ -84,6 +84,7 @@ def _find_noise(state: SplittingState, residual: Tensor) -> SplittingState:
         misfit = _dot(left[:, :1], left[:, :1]) / size * nudge.square().mean(2, keepdim=True)
         return (misfit / unfitted + tiny).flatten(), unfitted.flatten()
 
-    noise = state.noise * (assess(nudge, residual)[0] / state.noise) ** NOISE_DAMPING
-    misfit, unfitted = assess(state.nudge, state.instrument.adjoint(residual))
-    return replace(state, noise=noise, unseen=misfit / unfitted)
+    noise, unfitted = assess(nudge, residual)
+    unseen = torch.div(*assess(state.nudge, state.instrument.adjoint(residual)))
+    damped = state.noise * (noise / state.noise) ** NOISE_DAMPING
+    return replace(state, noise=damped, unseen=unseen, left_out=noise / unfitted)

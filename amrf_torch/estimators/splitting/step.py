@@ -8,12 +8,7 @@ from amrf_torch.estimators.splitting.measurement import observe
 from amrf_torch.estimators.splitting.state import SplittingState
 from amrf_torch.priors.local import Shrinkage, Weight, find_noise
 
-# In these first steps τ falls and the noise is found.
-ANNEALING = 20
-# √τ falls from the first of these shares of the signal's spread to the second, fast at first.
-FIRST_LEVEL, LAST_LEVEL, COOLING = 3.0, 0.26, 2.0
-# The last √τ follows the error in unseen measurements with this power, where that is small.
-FOLLOWING = 0.25
+_LANES = ("measurements", "estimate", "removed", "move", "moved")
 
 
 @dataclass(frozen=True)
@@ -23,28 +18,34 @@ class Controls:
     Attributes:
         level: a factor on τ.
         relaxation: how far r goes beyond x + u. At 1 the steps would no longer contract.
-        caution: a factor on σ in the weight of the measurements.
+        caution: a factor on σ in the weight of the measurements. Near 1, noise that a deblurring
+            has magnified passes for signal, and σ then falls further.
     """
 
+    prior: Shrinkage
     level: Weight = 1.0
     relaxation: Weight = 0.8
     caution: Weight = 1.4
-    prior: Shrinkage = Shrinkage()
 
 
 def take_step(state: SplittingState, controls: Controls) -> SplittingState:
-    """One step: τ falls, the measurements give r, and the prior parts r into z and u."""
-    left = max(0.0, 1 - state.count / ANNEALING) ** COOLING
-    last = LAST_LEVEL * (1 + 1 / state.unseen[:, None, None]) ** -FOLLOWING
-    state = replace(state, level=(FIRST_LEVEL**left * last ** (1 - left)).square() * controls.level)
-    state, observed = observe(state, controls.relaxation, controls.caution)
+    """One step: the measurements give r, and the prior parts r into z and u."""
+    state, observed = observe(_cooled(state, controls), controls.relaxation, controls.caution)
+    if state.count == 0 and state.cooling.peak:
+        change = state.frame.analyse(state.move[:, :1]).flatten(1)
+        peak = state.cooling.peak * change.abs().amax(1)[:, None, None]
+        state = _cooled(replace(state, first=state.first.maximum(peak)), controls)
     guide = (state.estimate if state.count else observed) * state.level.rsqrt()
     noise = find_noise(state.frame, observed, guide, state.support, controls.prior)
     state = replace(with_estimate(state, observed - noise, observed), count=state.count + 1)
-    if state.count != ANNEALING:
-        return state
-    lanes = ("measurements", "estimate", "removed", "move", "moved")
-    return replace(state, **{name: getattr(state, name)[:, :1] for name in lanes})  # type: ignore[arg-type]
+    if state.count == state.cooling.steps:  # the noise is found, so the twin stops
+        state = replace(state, **{name: getattr(state, name)[:, :1] for name in _LANES})
+    return state
+
+
+def _cooled(state: SplittingState, controls: Controls) -> SplittingState:
+    level = state.cooling.level(state.count, state.first, state.unseen[:, None, None])
+    return replace(state, level=level * controls.level)
 
 
 def with_estimate(state: SplittingState, estimate: Tensor, observed: Tensor) -> SplittingState:
