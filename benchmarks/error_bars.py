@@ -45,9 +45,11 @@ def main() -> None:
     ]
     rows: list[tuple[str, str, Tensor, Model]] = [
         (f"{method}, {basis}", name, x, AdaptiveMRF(x.shape[1:], basis, method))
-        for method in ("auto", "ep", "paper")
+        for method in ("auto", "paper")
         for name, x, basis in untrained
     ]
+    splitting = AdaptiveMRF(photos.shape[1:], "local-dct", "splitting")
+    rows.append(("splitting, local-dct", "photos", photos, splitting))
     for weights in ("mnist-damping", "mnist", "natural"):
         name, x = ("photos", photos) if weights == "natural" else ("digits", digits)
         rows.append((weights, name, x, UnrolledAdaptiveMRF.from_pretrained(weights, x.shape[1:])))

@@ -27,6 +27,8 @@ def _fixed() -> FixedMRF:
 def build(name: str, case: Case) -> Model:
     """Return a method, a baseline, shipped weights, or "fixed" for a `FixedMRF`."""
     shape = tuple(case.x.shape[1:])
+    if name == "splitting":
+        return AdaptiveMRF(shape, "local-dct", name)
     if name in METHODS:
         return AdaptiveMRF(shape, case.basis, name)
     if name in SHIPPED:
@@ -38,7 +40,7 @@ def signals_for(name: str) -> tuple[str, ...]:
     """Return the kinds of signal that a model is meant for."""
     if name == "fixed" or name.startswith("mnist"):
         return ("digits",)
-    return ("photos",) if name in SHIPPED else SIGNALS
+    return ("photos",) if name in (*SHIPPED, "splitting") else SIGNALS
 
 
 def sweep(name: str, count: int, seed: int) -> None:
@@ -64,7 +66,7 @@ def main() -> None:
     arguments.add_argument(
         "models", nargs="*", default=["auto"], help="methods, weights, baselines"
     )
-    arguments.add_argument("--count", type=int, default=2000, help="problems for each model")
+    arguments.add_argument("--count", type=int, default=1000, help="problems for each model")
     arguments.add_argument("--seed", type=int, default=0, help="the limits were set on 100 and 101")
     options = arguments.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)

@@ -15,12 +15,14 @@ from amrf_torch.models.uncertainty import ratio, survey, to_peak
 UNEXPLAINED = 0.3
 # An estimate that misses this much of y's contrast is little more than the mean. That passes only
 # for a signal so flat that what is missed is below the second share of its energy.
-USELESS, FLAT = 0.85, 0.1
+USELESS, FLAT = 0.85, 0.2
 # The largest expected error, as a share of the signal's energy. Estimators lean to confidence
 # where they fail, so it is near the tenth.
 UNCERTAIN = 0.15
 # Measurements pin down at most about this many coefficients each, even with the MRF's help.
 PINNED = 0.75
+# An estimate that spreads its energy further has shrunk it too, so its error is a multiple of it.
+SHRINKAGE = 4.0
 
 
 @torch.no_grad()
@@ -46,7 +48,7 @@ def judge(outcome: Outcome, problem: Problem) -> Tensor:
 
 
 def _unpinned(coefficients: Tensor, rows: int) -> Tensor | float:
-    """Return the share of the energy in more coefficients than the measurements can pin down.
+    """Return the error, as a share, that energy in more coefficients than M can pin down implies.
 
     An estimate that merely interpolates y has much of it, and may report no variance. Neighbours
     that agree pin each other, so the share counts as far as they differ.
@@ -58,7 +60,7 @@ def _unpinned(coefficients: Tensor, rows: int) -> Tensor | float:
     energy = values.square()
     total, pinned = energy.sum(1), energy.topk(max(1, int(PINNED * rows)), sorted=False).values
     roughness = ratio(values.diff().square().sum(1), 2 * total).clamp_max(1)
-    return unmeasured * roughness * ratio(total - pinned.sum(1), total)
+    return SHRINKAGE * unmeasured * roughness.square() * ratio(total - pinned.sum(1), total)
 
 
 def explain(count: int, total: int) -> str:

@@ -25,7 +25,7 @@ def test_digits_and_their_support():
 
 def test_the_coupling_is_what_recovers_digits():
     images, y, A = digits(10, rate=0.2)
-    results = [AdaptiveMRF((28, 28), coupling=c).solve(y, A) for c in (True, False)]
+    results = [AdaptiveMRF((28, 28), None, "ep", coupling=c).solve(y, A) for c in (True, False)]
     scores = [psnr(result.signal, images).mean() for result in results]
     assert scores[0] > scores[1] + 3
 
