@@ -13,6 +13,8 @@ from amrf_torch.models.uncertainty import ratio, survey, to_peak
 # The most of y, and of the signal, that an estimate may fail to predict. A wrong matrix looks like
 # noise, so this is also the most noise: an SNR of about 4 dB.
 UNEXPLAINED = 0.3
+# The same for a real signal under complex measurements, whose "noise" may be an imaginary part.
+UNEXPLAINED_IF_REAL = 0.25
 # An estimate that misses this much of y's contrast is little more than the mean. That passes only
 # for a signal so flat that what is missed is below the second share of its energy.
 USELESS, FLAT = 0.85, 0.2
@@ -29,37 +31,38 @@ SHRINKAGE = 4.0
 def judge(outcome: Outcome, problem: Problem) -> Tensor:
     """Tell for each sample whether its estimate is reliable."""
     (y, y_peak), (signal, peak) = to_peak(problem.y), to_peak(outcome.signal)
-    energy = signal.square().mean(1)
+    energy, sensing = signal.square().mean(1), problem.sensing
 
     # 1. It predicts measurements that it did not see. The miss is weighed against y's contrast,
     # since the mean can be right in a useless estimate, and against the signal that A would need
     # to make it, since a flat picture has little contrast but the noise.
-    contrast, gain = survey(y, problem.sensing)
+    contrast, gain = survey(y, sensing)
     unseen = outcome.unseen * y.square().mean(1)
     of_contrast = ratio(unseen, contrast)
     of_signal = ratio(unseen, unseen + energy * (gain * peak / y_peak).square())
-    unexplained = of_contrast.minimum(of_signal) > UNEXPLAINED
+    taken_as_real = sensing.complex_measurements and not sensing.complex_signal
+    limit = UNEXPLAINED_IF_REAL if taken_as_real else UNEXPLAINED
+    unexplained = of_contrast.minimum(of_signal) > limit
     useless = (of_contrast > USELESS) & (of_signal > FLAT)
 
     # 2. Its posterior is narrow. A good fit proves nothing where many signals fit.
     variance = outcome.signal_variance.mean(1) / peak / peak
-    error = ratio(variance, variance + energy) + _unpinned(outcome.coefficients, y.shape[1])
+    error = ratio(variance, variance + energy) + _unpinned(outcome.coefficients, signal, y.shape[1])
     return (error <= UNCERTAIN) & unseen.isfinite() & ~(unexplained | useless)
 
 
-def _unpinned(coefficients: Tensor, rows: int) -> Tensor | float:
+def _unpinned(coefficients: Tensor, signal: Tensor, rows: int) -> Tensor | float:
     """Return the error, as a share, that energy in more coefficients than M can pin down implies.
 
-    An estimate that merely interpolates y has much of it, and may report no variance. Neighbours
-    that agree pin each other, so the share counts as far as they differ.
+    An estimate that merely interpolates y has much of it, and may report no variance. Values
+    that agree with their neighbours pin each other, so it counts only as the signal is rough.
     """
     unmeasured = 1 - rows / coefficients.shape[1]
     if unmeasured <= 0:
         return 0.0
-    values, _ = to_peak(coefficients)
-    energy = values.square()
+    energy = to_peak(coefficients)[0].square()
     total, pinned = energy.sum(1), energy.topk(max(1, int(PINNED * rows)), sorted=False).values
-    roughness = ratio(values.diff().square().sum(1), 2 * total).clamp_max(1)
+    roughness = ratio(signal.diff().square().sum(1), 2 * signal.square().sum(1)).clamp_max(1)
     return SHRINKAGE * unmeasured * roughness.square() * ratio(total - pinned.sum(1), total)
 
 

@@ -93,7 +93,7 @@ def _hard_matrix(name):
 def test_matrices_as_people_have_them(name, source, basis, limit):
     images, A = load_images(source, count=4, size=28), _hard_matrix(name)
     y, _ = measure(images, matrix=A.float(), snr_db=70)
-    assert psnr(AdaptiveMRF((28, 28), basis)(y, A), images).mean() > limit
+    assert psnr(AdaptiveMRF((28, 28), basis, "ep")(y, A), images).mean() > limit
 
 
 def test_variable_density_fourier_beats_zero_filling():

@@ -125,7 +125,7 @@ def test_the_verdict_sorts_random_problems():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*diverged")
         for case in cases(80, seed=7, signals=("spikes", "positive spikes", "power law")):
-            result = AdaptiveMRF(case.x.shape[1:], case.basis).solve(case.y, case.A)
+            result = AdaptiveMRF(case.x.shape[1:], case.basis, "ep").solve(case.y, case.A)
             errors.append(case.error_share(result.signal))
             flags.append(~result.reliable)
     error, flagged = torch.cat(errors), torch.cat(flags).float()
