@@ -48,8 +48,7 @@ def main() -> None:
         for method in ("auto", "paper")
         for name, x, basis in untrained
     ]
-    splitting = AdaptiveMRF(photos.shape[1:], "local-dct", "splitting")
-    rows.append(("splitting, local-dct", "photos", photos, splitting))
+    rows.append(("auto, local-dct", "photos", photos, AdaptiveMRF(photos.shape[1:], "local-dct")))
     for weights in ("mnist-damping", "mnist", "natural"):
         name, x = ("photos", photos) if weights == "natural" else ("digits", digits)
         rows.append((weights, name, x, UnrolledAdaptiveMRF.from_pretrained(weights, x.shape[1:])))
