@@ -25,8 +25,9 @@ from amrf_torch.models.verdict import judge
 
 SolveIn = Callable[[Problem, Basis], Outcome]
 
-# Cross-validation is uncertain, so a basis must bring its figure down to this share.
-MARGIN = 0.8
+# Cross-validation is uncertain, so a basis must bring its figure down to the first share.
+# Under a random matrix the DCT and wavelets get `ep`, whose figure then leans low: the second.
+NARROW, WIDE = 0.8, 0.45
 # An estimate is poor if it misses this share of the contrast of unseen measurements.
 POOR = 0.3
 # Coefficients below this share of an estimate's variance cost next to nothing to describe.
@@ -53,7 +54,7 @@ def solve_in_best(problem: Problem, first: LocalDCTBasis, solve_in: SolveIn) -> 
         contest = _Contest(problem, solve_in, solve_in(problem, first))
         signs, identity = _Signs(contest.outcome, problem, first), named("identity")
         sparse = signs.cheaper(identity, CHEAPER_AS_IT_STANDS)
-        won = contest.enter(identity, sparse | signs.lost(identity))
+        won = contest.enter(identity, sparse | signs.lost(identity), NARROW)
         undecided = ~(sparse & won & contest.reliable)
 
         # A signal of one axis is cheap to solve, and its signs are weak: it tries every basis.
@@ -62,7 +63,8 @@ def solve_in_best(problem: Problem, first: LocalDCTBasis, solve_in: SolveIn) -> 
         waves = undecided & (signs.oscillating(longer) | chain)
         # Cross-validation cannot see how a wide gap is bridged, which in an image of waves a
         # longer window does better. There it wins a tie.
-        contest.enter(longest, contest.enter(longer, waves, MARGIN if chain else 1 / MARGIN))
+        won = contest.enter(longer, waves, NARROW if chain else 1 / NARROW)
+        contest.enter(longest, won, NARROW)
         contest.enter(named("dct"), waves | undecided & signs.lost(named("dct")))
         for basis in map(named, ("db4", "haar")):
             likely = signs.cheaper(basis, CHEAPER) | signs.lost(basis) | chain
@@ -77,7 +79,7 @@ class _Contest:
         self.problem, self.solve_in, self.outcome = problem, solve_in, outcome
         self.reliable = self._judge(outcome, problem)
 
-    def enter(self, basis: Basis, chosen: Tensor, margin: float = MARGIN) -> Tensor:
+    def enter(self, basis: Basis, chosen: Tensor, margin: float = WIDE) -> Tensor:
         """Try a basis on the chosen samples, and tell for which of all it won."""
         index = chosen.nonzero()[:, 0]
         if not len(index):

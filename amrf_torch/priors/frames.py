@@ -164,7 +164,8 @@ def _pick(values: Tensor, indices: list[Tensor]) -> Tensor:
 
 def _with_neighbours(values: Tensor, axis: int) -> Tensor:
     """Add to each value the one before it and the one after it."""
-    total, length = values.clone(), values.shape[axis] - 1
+    # A product copies faster than `clone`, which transposes such a layout.
+    total, length = values * 1, values.shape[axis] - 1
     total.narrow(axis, 1, length).add_(values.narrow(axis, 0, length))
     total.narrow(axis, 0, length).add_(values.narrow(axis, 1, length))
     return total

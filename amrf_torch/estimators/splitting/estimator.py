@@ -22,6 +22,8 @@ from amrf_torch.priors.local import infer_support, restraint
 FIRST_NOISE, NUDGE = 0.03, 0.01
 # Under a blur, weighing directions by their gain overstates the error by up to this factor.
 OVERSTATEMENT = 8.0
+# Noise below this share of the unseen error is none. The squared tolerance then falls to the second.
+FAINT, PATIENCE = 1e-4, 0.1
 # A node's error is the share of r that it passes, plus the first of these times that share's mean,
 # times the second times the root of the unseen error. Below the third it follows that error itself.
 # This is a fit to validation images under ten instruments, good to about 4 dB.
@@ -115,6 +117,8 @@ class Splitting(Estimator):
         """Compare a stage's change with the error that remains, once τ has come down."""
         change = (after.signal - before.signal).square().mean(1)
         error = after.variance.flatten(1).mean(1) + variance_floor(change)
+        # Without noise the steps gain for longer. With it, they go on to smooth away detail.
+        error = error * (after.noise / (after.noise + FAINT * after.unseen)).clamp_min(PATIENCE)
         return (change <= tolerance**2 * error) & (before.count >= before.cooling.steps)
 
     def unseen_error(self, state: SplittingState) -> Tensor:

@@ -39,6 +39,12 @@ class Instrument:
     gain: Tensor
     steps: int
 
+    @property
+    def rate(self) -> float:
+        """The rows for each column, and at most 1."""
+        rows, columns = self.sensing.size
+        return min(1.0, rows / columns)
+
     def forward(self, signal: Tensor) -> Tensor:
         """Return Ax."""
         return _in_lanes(self.sensing, signal, adjoint=False) / self.unit

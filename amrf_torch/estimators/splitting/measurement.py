@@ -19,6 +19,12 @@ LEAST_UNFITTED = 1e-5
 ALIGNMENT = 0.3
 # In a step, log σ moves this share of the way to its new value.
 NOISE_DAMPING = 0.7
+# Where all gains are alike, noise and texture look the same, and σ drifts. So it is at least this
+# share of the error in a measurement that was left out, times the square of the rate.
+LEAST_NOISE = 0.28
+# A factor on σ in ρ, at rates 0 and 1. With many rows, noise that a deblurring has magnified would
+# pass for signal. With few, texture passes for noise already.
+CAUTION = 0.95, 1.4
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -57,6 +63,7 @@ def observe(
     """
     instrument, first = state.instrument, state.count == 0
     target = state.measurements - instrument.forward(state.estimate - state.removed)
+    caution = caution * (CAUTION[0] + (CAUTION[1] - CAUTION[0]) * instrument.rate)
     ridge = caution * state.noise[:, None, None] / state.level + LEAST_RIDGE
     steps = instrument.steps * (FIRST_EFFORT if first and instrument.steps > 1 else 1)
     move, moved = ridge_solve(instrument, target, ridge, state.move, state.moved, steps)
@@ -86,5 +93,7 @@ def _find_noise(state: SplittingState, residual: Tensor) -> SplittingState:
 
     noise, unfitted = assess(nudge, residual)
     unseen = torch.div(*assess(state.nudge, state.instrument.adjoint(residual)))
+    left_out = noise / unfitted
+    noise = noise.maximum(LEAST_NOISE * state.instrument.rate**2 * left_out)
     damped = state.noise * (noise / state.noise) ** NOISE_DAMPING
-    return replace(state, noise=damped, unseen=unseen, left_out=noise / unfitted)
+    return replace(state, noise=damped, unseen=unseen, left_out=left_out)

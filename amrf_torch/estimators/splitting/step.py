@@ -18,14 +18,13 @@ class Controls:
     Attributes:
         level: a factor on τ.
         relaxation: how far r goes beyond x + u. At 1 the steps would no longer contract.
-        caution: a factor on σ in the weight of the measurements. Near 1, noise that a deblurring
-            has magnified passes for signal, and σ then falls further.
+        caution: a factor on σ in the weight of the measurements.
     """
 
     prior: Shrinkage
     level: Weight = 1.0
     relaxation: Weight = 0.8
-    caution: Weight = 1.4
+    caution: Weight = 1.0
 
 
 def take_step(state: SplittingState, controls: Controls) -> SplittingState:
