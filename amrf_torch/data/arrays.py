@@ -103,7 +103,7 @@ def _open(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
     suffix = _format(path)
-    numbers = partial(table_numbers, decimal=decimal, **table_options)
+    numbers: Callable[..., np.ndarray] = partial(table_numbers, decimal=decimal, **table_options)
     if suffix in WORKBOOK_SUFFIXES:
 
         def from_sheet(key: str | None) -> np.ndarray:

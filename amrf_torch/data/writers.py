@@ -86,15 +86,13 @@ def write_recovery(
     return [path]
 
 
-def write_error_bars(
-    path: Path, variance: np.ndarray, *, volume: bool = False
-) -> tuple[list[Path], float]:
-    """Write standard deviations to .npy or PNG. Return the files and the peak, which is white."""
+def write_error_bars(path: Path, variance: np.ndarray, *, volume: bool = False) -> list[Path]:
+    """Write standard deviations to .npy or PNG. In a PNG the peak is white. Return the files."""
     deviation = np.sqrt(variance)
-    largest = float(deviation.max(initial=0, where=np.isfinite(deviation)))
     if path.suffix.lower() == ".png":
-        deviation = np.minimum(deviation / (largest or 1), 1)
-    return write_recovery(path, {"signal": deviation}, volume=volume), largest
+        peak = deviation.max(initial=0, where=np.isfinite(deviation))
+        deviation = np.minimum(deviation / (peak or 1), 1)
+    return write_recovery(path, {"signal": deviation}, volume=volume)
 
 
 def _eight_bit(signal: np.ndarray) -> np.ndarray:

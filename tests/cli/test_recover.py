@@ -106,6 +106,14 @@ def test_weights_from_a_file():
     np.testing.assert_allclose(np.load("x.npy"), model(Y, A), atol=1e-6)
 
 
+def test_weights_of_splitting_take_a_complex_signal():
+    UnrolledAdaptiveMRF((8, 12), "local-dct", method="splitting", stages=1).save("model.pt")
+    np.save("y.npy", y := Y[:1] * (1 + 2j))
+    assert recover("--weights model.pt --complex") == 0
+    expected = UnrolledAdaptiveMRF.from_pretrained("model.pt", complex_signal=True).solve(y, A)
+    np.testing.assert_allclose(np.load("x.npy"), expected.signal, atol=1e-6)
+
+
 def test_unconverged_signals_are_named_and_kept(monkeypatch, capsys):
     solve = AdaptiveMRF.solve
 
@@ -126,6 +134,14 @@ def test_unreliable_signals_get_one_warning_with_causes(capsys):
     error = capsys.readouterr().err
     assert error.count("warning") == 1 and "unreliable (counting from 0: 1)" in error
     assert "--basis auto" in error and "--order F" in error
+
+
+def test_basis_auto_finds_a_picture_that_is_not_sparse(capsys):
+    picture = 0.5 + 0.3 * np.cos(np.arange(8)[:, None] / 3 + np.arange(12) / 4)
+    np.savez("both.npz", patterns=A, y=A @ picture.ravel())
+    assert recover("--matrix both.npz:patterns --measurements both.npz:y --basis auto") == 0
+    assert_close(np.load("x.npy")[0], picture)
+    assert re.search(r"Basis (?!identity|auto)", capsys.readouterr().out)
 
 
 def test_error_bars_and_the_stages_of_a_long_solve(monkeypatch, capsys):
@@ -218,6 +234,7 @@ def test_a_time_among_the_signals_is_pointed_out(capsys):
         ("--method magic", "magic"),
         ("--weights absent.ckpt", "absent.ckpt"),
         ("--weights mnist --basis dct", "leave out --basis"),
+        ("--weights natural --complex", "real signals"),
         ("--device gpu", "device 'gpu'"),
         ("--device cuda:99", "device 'cuda:99'"),
         ("--device meta", "device 'meta'"),

@@ -40,8 +40,10 @@ def main(argv: list[str]) -> None:
     files = write_recovery(out, fields, volume=options.volume)
     print(f"Wrote {len(y)} signal{'s' * (len(y) > 1)} of shape {shape}: {_span(files)}")
     if bars is not None:
-        files, white = write_error_bars(bars, fields["signal_variance"], volume=options.volume)
-        print(f"Wrote the error bars, standard deviations of up to {white:.3g}: {_span(files)}")
+        variance = fields["signal_variance"]
+        files = write_error_bars(bars, variance, volume=options.volume)
+        low, high = variance.min() ** 0.5, variance.max() ** 0.5
+        print(f"Wrote standard deviations from {low:.3g} to {high:.3g}: {_span(files)}")
     report_choices(fields)
     report_doubts(fields, options, matrix.shape[-2])
 
@@ -81,9 +83,9 @@ def _model(options: Namespace) -> AdaptiveMRF | UnrolledAdaptiveMRF:
             complex_signal=options.complex,
             volume=options.volume,
         )
-    if options.complex:
-        return UnrolledAdaptiveMRF.from_pretrained(options.weights, shape, complex_signal=True)
-    return UnrolledAdaptiveMRF.from_pretrained(options.weights, shape)
+    return UnrolledAdaptiveMRF.from_pretrained(
+        options.weights, shape, complex_signal=options.complex
+    )
 
 
 def _fields(recovery: Recovery) -> dict[str, np.ndarray]:

@@ -38,7 +38,11 @@ def _parser() -> Parser:
     add("--shape", type=int, nargs="+", required=True, help="of one signal: N, H W, or C H W")
     add("--out", type=str, required=True, help=".npy, .png, or .npz or .mat for the whole result")
     add("--basis", type=str, help=BASIS_HELP)
-    add("--method", type=str, help="auto (default) chooses; or ep, paper, literal")
+    add(
+        "--method",
+        type=str,
+        help="auto (default) chooses; or ep, splitting, search, paper, literal",
+    )
     add("--weights", type=str, help="a trained model: universal, another shipped name, or a file")
     add("--bounds", type=float | str | None, nargs=2, help="LOW HIGH of x; none leaves a side open")
     add("--mask", type=str, help="FILE like y, 0 where y is missing; or finite, to skip its NaN")
