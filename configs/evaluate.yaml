@@ -1,10 +1,13 @@
 # The main job, as it runs with no options. Copy this file to start an experiment of your own.
 cases:
   - {data: digits, basis: identity}
-  - {data: photos, basis: db4, size: 64}
+  - {data: photos, basis: auto, size: 64}
+  - {data: photos, basis: auto, size: 64, sensing: blur}
+  - {data: photos, basis: auto, size: 64, sensing: mri}
+  - {data: photos, basis: auto, size: 64, sensing: pixels}
 split: test
 count: 10
-methods: [ep]
+methods: [auto]
 weights: []
 rates: [0.3]
 snrs: [30]

@@ -8,7 +8,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import yaml
 
 from amrf_torch.cli.config_files import Parser
-from amrf_torch.evaluation.config import Config
+from amrf_torch.evaluation.config import Config, default_config
 
 _HINTS = get_type_hints(Config)
 # The options that take several words, and the type of each word.
@@ -33,11 +33,13 @@ def parse(argv: list[str]) -> Config:
     parser = Parser(
         prog="amrf evaluate",
         description="Measure images, recover them, and save scores and figures. With no options, "
-        "it runs ep on embedded digits and photographs. Lists are words: --methods ep paper.",
+        "it runs auto on embedded digits and photographs, under a random matrix, blur, MRI and "
+        "missing pixels. Lists are words: --methods ep paper.",
         exit_on_error=False,
     )
     parser.add_argument("--config", action="config", help="a YAML file of these options")
-    defaults = Config()
+    argv = _arrange(argv)
+    defaults = default_config([word[2:] for word in argv if word.startswith("--")])
     for option in fields(Config):
         name, hint = option.name, _HINTS[option.name]
         extra: dict[str, Any] = {"nargs": "?", "const": True} if hint is bool else {}
@@ -49,7 +51,7 @@ def parse(argv: list[str]) -> Config:
             **extra,
         )
     try:
-        values = parser.instantiate(parser.parse_args(_arrange(argv)))
+        values = parser.instantiate(parser.parse_args(argv))
     except argparse.ArgumentError as error:
         raise ValueError(f"{error} (`amrf evaluate --help` lists the options)") from error
     options = {name: values[name] for name in _HINTS}

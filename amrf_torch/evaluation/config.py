@@ -27,7 +27,7 @@ class Case:
 
     Args:
         data: a data set's name, an image folder or an array file.
-        basis: "auto", "identity", "dct", "pca" or a wavelet.
+        basis: "auto", "identity", "dct", "local-dct", "pca" or a wavelet.
         size: a side or [height, width] to resample to.
         skip: methods to leave out here.
         sensing: bernoulli, hadamard, blur, mri or pixels, in place of the config's `matrix`.
@@ -50,7 +50,7 @@ class Config:
 
     data: list[str] = _option([], "digits, photos, mnist, cifar10, image folders or array files")
     data_dir: str | None = _option(None, "a folder that holds named data as NAME.npz or NAME/")
-    basis: list[str] = _option([], "auto, identity, dct, pca or a wavelet such as db4")
+    basis: list[str] = _option([], "auto, identity, dct, local-dct, pca or a wavelet such as db4")
     size: list[int] = _option([], "a side, or a height and a width, to resample the images to")
     axes: str | None = _option(None, "the order of an array file's axes, such as NHW, HWN or HWC")
     pixel_range: list[float] = _option([], "the values of black and white, such as 0 4095")

@@ -25,16 +25,30 @@ def load(name):
     return parse(["--config", str(CONFIGS / name)])
 
 
-def test_the_main_job_recovers_digits_and_photographs(capsys):
-    assert main(["evaluate"]) == 0
+def test_the_main_job_recovers_digits_and_photographs_on_each_instrument(capsys):
+    assert main(["evaluate", "--count", "2"]) == 0
     printed = capsys.readouterr().out
-    assert all(word in printed for word in ("PSNR", "SSIM", "ms/image", "recovery-ep.png"))
-    assert Path("results/run-1/recovery-ep.png").is_file()
+    assert all(word in printed for word in ("PSNR", "SSIM", "ms/image", "100%", "recovery-auto"))
+    assert Path("results/run-1/recovery-auto.png").is_file()
     with Path("results/run-1/results.csv").open() as file:
         rows = list(csv.DictReader(file))
-    for data, least in (("digits", 33), ("photos", 26)):
-        scores = [float(row["psnr"]) for row in rows if row["data"] == data]
-        assert len(scores) == 10 and sum(scores) / 10 > least
+    least = {"digits bernoulli": 36, "photos bernoulli": 30, "photos blur": 27.5}
+    least |= {"photos mri": 31.5, "photos pixels": 25}
+    assert [f"{row['data']} {row['matrix']}" for row in rows[::2]] == list(least)
+    assert all(float(row["psnr"]) > least[f"{row['data']} {row['matrix']}"] for row in rows)
+    assert {row["chosen_basis"] for row in rows}.isdisjoint({"", "auto"})
+
+
+def test_naming_methods_or_a_config_keeps_to_random_matrices():
+    named = parse(["--methods", "paper"])
+    assert [(case.data, case.sensing) for case in named.cases] == [
+        ("digits", None),
+        ("photos", None),
+    ]
+    assert parse(["--data", "photos"]).methods == ["auto"]
+    Path("mine.yaml").write_text("data: photos\n")
+    stored = parse(["--config", "mine.yaml"])
+    assert (stored.methods, stored.all_cases[0].basis) == (["ep"], "db4")
 
 
 def test_the_resolved_config_resumes_its_own_folder(capsys):
@@ -102,7 +116,7 @@ def test_each_experiment_parses_and_names_known_methods(path):
 
 
 def test_the_configs_keep_up_with_the_code():
-    assert load("evaluate.yaml") == Config()
+    assert load("evaluate.yaml") == parse([])
     assert {*baselines.NAMES, "fixed", "literal", "paper", "ep"} == {
         *load("paper/smoke.yaml").methods
     }
