@@ -21,7 +21,7 @@ class SBL(ClosedForm):
         repairs = Repairs(units=True, warm_start=True, one_factor=True)
         super().__init__(repairs, SBL_STEPS, SBL_STEPS)
 
-    def unseen_error(self, state: ClosedFormState) -> None:  # type: ignore[override]
+    def unseen_error(self, state: ClosedFormState) -> None:
         """Leave it to the model: free variances fit y so closely that its own is too low."""
 
     def forward(self, state: ClosedFormState) -> ClosedFormState:
