@@ -21,9 +21,6 @@ class SBL(ClosedForm):
         repairs = Repairs(units=True, warm_start=True, one_factor=True)
         super().__init__(repairs, SBL_STEPS, SBL_STEPS)
 
-    def unseen_error(self, state: ClosedFormState) -> None:
-        """Leave it to the model: free variances fit y so closely that its own is too low."""
-
     def forward(self, state: ClosedFormState) -> ClosedFormState:
         state = self.run(replace(state, support=torch.ones_like(state.support)), use_mrf=False)
         determination = equations.determination(state.posterior)
