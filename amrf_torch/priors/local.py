@@ -4,6 +4,7 @@ A coefficient's variance comes from the energy of the last estimate there and ar
 the paper's update with shared variances. The MRF's support then scales it.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +16,9 @@ from amrf_torch.mrf.mean_field import mean_field
 from amrf_torch.priors.frames import Frame
 
 Weight = float | Tensor
+
+# A background is sought in so many moves, within this many √τ, and must cover well over this share.
+MEAN_SHIFTS, BACKGROUND_WIDTH, BACKGROUND_SHARE = 3, 0.5, 0.02
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,18 @@ def find_noise(
         return noise
     ripple = _ripple(frame, observed - noise, estimate, constants.edge_energy)
     return noise + constants.edges * ripple
+
+
+def background_level(frame: Frame, estimate: Tensor) -> Tensor:
+    """Return the commonest value near 0 in each plane of an estimate, by mean shift.
+
+    The prior draws dark regions to 0. Where they are only dim, that would break them into blotches.
+    """
+    planes, level = estimate.unflatten(2, (-1, math.prod(frame.basis.layout[1:]))), 0.0
+    for _ in range(MEAN_SHIFTS):
+        weights = (1 + ((planes - level) / BACKGROUND_WIDTH).square()).square().reciprocal()
+        level = (weights * planes).mean(3, True) / (weights.mean(3, True) + BACKGROUND_SHARE)
+    return (level + torch.zeros_like(planes)).flatten(2)
 
 
 def _ripple(frame: Frame, observed: Tensor, estimate: Tensor, weight: Weight) -> Tensor:

@@ -62,7 +62,7 @@ def _radial(shape: Shape, rate: float, rng: Generator) -> LinearOperator:
 
 def _sequency(shape: Shape, rate: float, rng: Generator) -> LinearOperator:
     """The Hadamard patterns of a single-pixel camera, from the coarsest."""
-    rows, columns = np.indices(shape[-2:]) + 1.0
+    rows, columns = np.indices([2 ** (side - 1).bit_length() for side in shape[-2:]]) + 1.0
     power = rng.uniform(0.5, 2)
     return SequencyHadamard(shape, mask=_best(-(rows**power + columns**power), rate))
 

@@ -5,12 +5,30 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from amrf_torch.priors.frames import Frame
-from amrf_torch.priors.local import Shrinkage
+from amrf_torch.priors.local import Shrinkage, Weight
 
 # The first and the last √τ, as shares of the signal's spread.
 FIRST_LEVEL, LAST_LEVEL = 3.0, 0.26
 # The last √τ follows the error in unseen measurements with this power, where that is small.
 FOLLOWING = 0.25
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The constants of one step.
+
+    Attributes:
+        level: a factor on τ.
+        relaxation: how far r goes beyond x + u. At 1 the steps would no longer contract.
+        caution: a factor on σ in the weight of the measurements.
+        background: shrink towards the level of a dim background, and not towards 0.
+    """
+
+    prior: Shrinkage
+    level: Weight = 1.0
+    relaxation: Weight = 0.8
+    caution: Weight = 1.0
+    background: bool = False
 
 
 @dataclass(frozen=True)
@@ -21,12 +39,18 @@ class Cooling:
         steps: in which τ falls and the noise is found.
         haste: log τ falls with this power of the steps that are left.
         peak: √τ starts at this share of the first estimate's largest coefficient, if that is more.
+        finish: for the later steps. They shrink more gently, which comes nearer the posterior mean.
     """
 
     steps: int
     haste: float
     peak: float
     prior: Shrinkage
+    finish: Controls
+
+    def controls(self, count: int) -> Controls:
+        """Return the constants of the step that follows so many."""
+        return Controls(self.prior) if count < self.steps else self.finish
 
     def level(self, count: int, first: Tensor, unseen: Tensor) -> Tensor:
         """Return τ after so many steps, given the first √τ and the error in unseen measurements."""
@@ -36,9 +60,23 @@ class Cooling:
 
 
 # Small windows and wavelets hold a picture's energy in many coefficients of like size.
-QUICK = Cooling(steps=20, haste=2.0, peak=0.0, prior=Shrinkage())
+# Stored weights rest on these values, but for `finish`.
+QUICK = Cooling(
+    steps=20,
+    haste=2.0,
+    peak=0.0,
+    prior=Shrinkage(),
+    finish=Controls(
+        Shrinkage(own=0.13, around=0.3, off=1.1, on=0.6, frame=0.8, edges=0.4, edge_energy=0.85),
+        level=2.2,
+        relaxation=0.85,
+        caution=0.95,
+        background=True,
+    ),
+)
 # Elsewhere a few are far larger than the signal's spread, and so are their aliases.
-SLOW = Cooling(steps=40, haste=1.0, peak=1.0, prior=Shrinkage(own=0.3, around=0.8, frame=0.9))
+_WAVES = Shrinkage(own=0.1, around=0.5, off=1.2, on=0.5, frame=0.9)
+SLOW = Cooling(steps=40, haste=1.0, peak=1.0, prior=_WAVES, finish=Controls(_WAVES))
 
 
 def cooling_for(frame: Frame) -> Cooling:

@@ -11,18 +11,18 @@ from amrf_torch.estimators.base import Estimator
 from amrf_torch.estimators.splitting.cooling import FIRST_LEVEL, cooling_for
 from amrf_torch.estimators.splitting.instrument import Instrument, survey
 from amrf_torch.estimators.splitting.state import SplittingState
-from amrf_torch.estimators.splitting.step import Controls, take_step
+from amrf_torch.estimators.splitting.step import take_step
 from amrf_torch.linear.free_system import random_signs
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf.pseudo_likelihood import tied_potentials
-from amrf_torch.priors.frames import REDUNDANCY, Frame, make_frame
+from amrf_torch.priors.frames import REDUNDANCY, Frame, Windows, make_frame
 from amrf_torch.priors.local import infer_support, restraint
 
 # The first σ, and the twin's nudge, as shares of the variance and of the spread of y.
 FIRST_NOISE, NUDGE = 0.03, 0.01
 # Under a blur, weighing directions by their gain overstates the error by up to this factor.
 OVERSTATEMENT = 8.0
-# Noise below this share of the unseen error is none. The squared tolerance then falls to the second.
+# Noise below this share of the unseen error is none. The squared tolerance then falls tenfold.
 FAINT, PATIENCE = 1e-4, 0.1
 # A node's error is the share of r that it passes, plus the first of these times that share's mean,
 # times the second times the root of the unseen error. Below the third it follows that error itself.
@@ -111,7 +111,7 @@ class Splitting(Estimator):
         self, state: SplittingState, number: int, precision: torch.dtype | None
     ) -> SplittingState:
         """Take one step of the stage. A subclass may run a network in the given precision."""
-        return take_step(state, Controls(state.cooling.prior))
+        return take_step(state, state.cooling.controls(state.count))
 
     def settled(self, before: SplittingState, after: SplittingState, tolerance: float) -> Tensor:
         """Compare a stage's change with the error that remains, once τ has come down."""
@@ -123,6 +123,11 @@ class Splitting(Estimator):
 
     def unseen_error(self, state: SplittingState) -> Tensor:
         return state.left_out.maximum(state.unseen / OVERSTATEMENT)
+
+    def signal_error(self, state: SplittingState) -> Tensor:
+        if isinstance(state.frame, Windows):  # their nodes are the signal's own places
+            return state.variance.flatten(1)
+        return super().signal_error(state)
 
 
 def _summarise(state: SplittingState) -> SplittingState:

@@ -9,10 +9,10 @@ from torch.nn.functional import avg_pool2d, softsign
 from amrf_torch._tensors import autocast_off, autocast_to
 from amrf_torch.bases import Basis
 from amrf_torch.bases.dct import AxisDCT
-from amrf_torch.estimators.splitting.cooling import cooling_for
+from amrf_torch.estimators.splitting.cooling import Controls, cooling_for
 from amrf_torch.estimators.splitting.estimator import Splitting
 from amrf_torch.estimators.splitting.state import SplittingState
-from amrf_torch.estimators.splitting.step import Controls, take_step, with_estimate
+from amrf_torch.estimators.splitting.step import take_step, with_estimate
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.mean_field import mean_field
 from amrf_torch.priors.frames import make_frame
@@ -36,7 +36,7 @@ def error_network(memory: int) -> Refiner:
 
 
 class LearnedSplitting(Splitting):
-    """Each parameter starts where it changes nothing.
+    """Its parameters are factors on the constants of the opening steps, and start at 1.
 
     Args:
         refiner: corrects each step's estimate, the MRF's evidence, and the next τ.

@@ -1,30 +1,15 @@
 """One step of splitting: the measurements' half, and then the prior's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from torch import Tensor
 
+from amrf_torch.estimators.splitting.cooling import Controls
 from amrf_torch.estimators.splitting.measurement import observe
 from amrf_torch.estimators.splitting.state import SplittingState
-from amrf_torch.priors.local import Shrinkage, Weight, find_noise
+from amrf_torch.priors.local import background_level, find_noise
 
 _LANES = ("measurements", "estimate", "removed", "move", "moved")
-
-
-@dataclass(frozen=True)
-class Controls:
-    """The constants of one step.
-
-    Attributes:
-        level: a factor on τ.
-        relaxation: how far r goes beyond x + u. At 1 the steps would no longer contract.
-        caution: a factor on σ in the weight of the measurements.
-    """
-
-    prior: Shrinkage
-    level: Weight = 1.0
-    relaxation: Weight = 0.8
-    caution: Weight = 1.0
 
 
 def take_step(state: SplittingState, controls: Controls) -> SplittingState:
@@ -35,7 +20,11 @@ def take_step(state: SplittingState, controls: Controls) -> SplittingState:
         peak = state.cooling.peak * change.abs().amax(1)[:, None, None]
         state = _cooled(replace(state, first=state.first.maximum(peak)), controls)
     guide = (state.estimate if state.count else observed) * state.level.rsqrt()
-    noise = find_noise(state.frame, observed, guide, state.support, controls.prior)
+    centred = observed
+    if controls.background:
+        level = background_level(state.frame, guide)
+        guide, centred = guide - level, observed - level * state.level.sqrt()
+    noise = find_noise(state.frame, centred, guide, state.support, controls.prior)
     state = replace(with_estimate(state, observed - noise, observed), count=state.count + 1)
     if state.count == state.cooling.steps:  # the noise is found, so the twin stops
         state = replace(state, **{name: getattr(state, name)[:, :1] for name in _LANES})
