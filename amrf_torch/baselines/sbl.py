@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from amrf_torch.estimators.closed_form import ClosedForm, ClosedFormState, equations
+from amrf_torch.estimators.closed_form import ClosedForm, ClosedFormState, assessment, equations
 from amrf_torch.estimators.closed_form.repairs import Repairs
 
 # Run to convergence, the method overfits a compressible signal by several dB. So it stops early.
@@ -20,6 +21,10 @@ class SBL(ClosedForm):
     def __init__(self) -> None:
         repairs = Repairs(units=True, warm_start=True, one_factor=True)
         super().__init__(repairs, SBL_STEPS, SBL_STEPS)
+
+    def signal_error(self, state: ClosedFormState) -> Tensor:
+        """Widen the posterior by how much of y it has fitted, or an interpolation looks certain."""
+        return state.spread_variance() * assessment.inflation(state.posterior)
 
     def forward(self, state: ClosedFormState) -> ClosedFormState:
         state = self.run(replace(state, support=torch.ones_like(state.support)), use_mrf=False)
