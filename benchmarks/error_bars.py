@@ -48,7 +48,10 @@ def main() -> None:
         for method in ("auto", "paper")
         for name, x, basis in untrained
     ]
-    rows.append(("auto, local-dct", "photos", photos, AdaptiveMRF(photos.shape[1:], "local-dct")))
+    rows += [
+        (f"auto, {basis}", "photos", photos, AdaptiveMRF(photos.shape[1:], basis))
+        for basis in ("local-dct", "auto")
+    ]
     for weights in ("mnist-damping", "mnist", "natural"):
         name, x = ("photos", photos) if weights == "natural" else ("digits", digits)
         rows.append((weights, name, x, UnrolledAdaptiveMRF.from_pretrained(weights, x.shape[1:])))

@@ -25,10 +25,10 @@ def _fixed() -> FixedMRF:
 
 
 def build(name: str, case: Case) -> Model:
-    """Return a method, a baseline, shipped weights, or "fixed" for a `FixedMRF`."""
+    """Return a method, a baseline, shipped weights, "fixed", or the default in a "basis="."""
     shape = tuple(case.x.shape[1:])
-    if name == "splitting":
-        return AdaptiveMRF(shape, "local-dct", name)
+    if name in ("basis=auto", "basis=local-dct"):
+        return AdaptiveMRF(shape, name.removeprefix("basis="))
     if name in METHODS:
         return AdaptiveMRF(shape, case.basis, name)
     if name in SHIPPED:
@@ -40,7 +40,7 @@ def signals_for(name: str) -> tuple[str, ...]:
     """Return the kinds of signal that a model is meant for."""
     if name == "fixed" or name.startswith("mnist"):
         return ("digits",)
-    return ("photos",) if name in (*SHIPPED, "splitting") else SIGNALS
+    return ("photos",) if name in (*SHIPPED, "basis=local-dct") else SIGNALS
 
 
 def sweep(name: str, count: int, seed: int) -> None:
