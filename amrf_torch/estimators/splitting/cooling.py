@@ -67,10 +67,10 @@ QUICK = Cooling(
     peak=0.0,
     prior=Shrinkage(),
     finish=Controls(
-        Shrinkage(own=0.13, around=0.3, off=1.1, on=0.6, frame=0.8, edges=0.4, edge_energy=0.85),
+        Shrinkage(own=0.2, around=0.3, off=1.0, on=0.7, frame=0.82, edges=0.37, edge_energy=0.85),
         level=2.2,
         relaxation=0.85,
-        caution=0.95,
+        caution=0.9,
         background=True,
     ),
 )
