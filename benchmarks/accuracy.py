@@ -12,7 +12,8 @@ from benchmarks.common import Problem, parser, report, require
 
 # method, data set, basis, target in dB
 PARAMETER_FREE = [
-    ("ep", "mnist", None, 35.5),
+    ("auto", "mnist", None, 36.5),
+    ("auto", "cifar10", "auto", 26.2),
     ("ep", "cifar10", "db4", 24.4),
     ("ep", "cifar10", "dct", 24.6),
     ("ep", "faces", "pca", 28.1),
@@ -37,7 +38,7 @@ def parameter_free(folder: Path) -> None:
 
     def ep_score(basis: str, split: str) -> float:
         problem = Problem.load(folder, "cifar10", split=split)
-        return problem.score(AdaptiveMRF(problem.shape, basis)(problem.y, problem.A))
+        return problem.score(AdaptiveMRF(problem.shape, basis, "ep")(problem.y, problem.A))
 
     best = max(BASES, key=lambda basis: ep_score(basis, "val"))
     report(
@@ -64,7 +65,7 @@ def one_dimensional() -> None:
         x = sparse_vectors(runs, length)
         found = AdaptiveMRF((512,))(*measure(x, rate=160 / 512))
         error = 20 * ((found - x).norm(dim=1) / x.norm(dim=1)).log10().mean()
-        report(f"ep, 1-D, {what}, error", float(error), target, "dB", at_most=True)
+        report(f"default, 1-D, {what}, error", float(error), target, "dB", at_most=True)
 
 
 def shipped(folder: Path) -> None:
@@ -81,7 +82,7 @@ def shipped(folder: Path) -> None:
             cells = []
             for snr in SNRS:
                 problem = Problem.load(folder, name, rate=rate, snr_db=snr)
-                rivals = [AdaptiveMRF(problem.shape, basis) for basis in bases]
+                rivals = [AdaptiveMRF(problem.shape, basis, "ep") for basis in bases]
                 ours, *free = (problem.score(m(problem.y, problem.A)) for m in (model, *rivals))
                 gains.append(ours - max(free))
                 cells.append(f"{ours:.1f} / {max(free):.1f}")

@@ -1,4 +1,4 @@
-"""`ep` on 512 × 512 photographs beside deepinv's FISTA, and how its cost grows with the size."""
+"""512 × 512 photographs beside deepinv's FISTA, and how the cost grows with the size."""
 
 from functools import partial
 
@@ -20,6 +20,7 @@ from benchmarks.common import (
 )
 
 TARGETS = {"camera": 29.7, "ascent": 29.4}
+WEIGHTS_SHIPPED = ("natural", "universal")
 # FISTA gets the weight that is best on the image itself, and has settled at the first step that
 # comes within SETTLED dB of its last.
 WEIGHTS, FISTA_STEPS, SETTLED = (0.03, 0.06, 0.12, 0.25), 250, 0.05
@@ -67,7 +68,7 @@ def against_fista(name: str) -> None:
     image, y, operator = problem(name)
     model = AdaptiveMRF((512, 512), "db4")
     ours, time = float(psnr(model(y, operator), image)), seconds(partial(model, y, operator), 3)
-    report(f"ep, {name}", ours, TARGETS[name], "dB")
+    report(f"db4, {name}", ours, TARGETS[name], "dB")
     curves = {weight: fista(y, operator, weight, FISTA_STEPS, image) for weight in WEIGHTS}
     print("FISTA by weight:", {weight: round(curve[-1], 2) for weight, curve in curves.items()})
     weight, curve = max(curves.items(), key=lambda item: item[1][-1])
@@ -77,29 +78,32 @@ def against_fista(name: str) -> None:
     report(f"  {time:.2f} s, FISTA {peer_time:.2f} s in {steps} steps", peer_time / time, 3, "×")
     last = max(step for step, score in enumerate(curve) if abs(score - curve[-1]) > SETTLED)
     print(f"  FISTA oscillates, and stays that near only from step {last + 2}")
-    learned = UnrolledAdaptiveMRF.from_pretrained("natural", (512, 512))
-    score, time = (
-        float(psnr(learned(y, operator), image)),
-        seconds(partial(learned, y, operator), 2),
-    )
-    print(f"  weights natural: {score:.2f} dB in {time:.2f} s")
+    others = {"basis=auto": AdaptiveMRF((512, 512), "auto")} | {
+        name: UnrolledAdaptiveMRF.from_pretrained(name, (512, 512)) for name in WEIGHTS_SHIPPED
+    }
+    for label, other in others.items():
+        score, time = (
+            float(psnr(other(y, operator), image)),
+            seconds(partial(other, y, operator), 1),
+        )
+        print(f"  {label}: {score:.2f} dB in {time:.2f} s")
 
 
-def cost(side: int) -> tuple[float, float]:
-    """Return the seconds for a step, and the peak of memory above the imports in GB."""
-    imported = peak_gigabytes()
+def cost(basis: str, side: int) -> tuple[float, float]:
+    """Return the seconds for a step, and the peak of memory in GB, imports included."""
     _, y, operator = problem("camera", side)
-    model = AdaptiveMRF((side, side), "db4")
-    steps = int(model.solve(y, operator).iterations)
-    return seconds(partial(model, y, operator), 2) / steps, peak_gigabytes() - imported
+    model, steps = AdaptiveMRF((side, side), basis), []
+    time = seconds(lambda: steps.append(int(model.solve(y, operator).iterations)), 1)
+    return time / steps[0], peak_gigabytes()
 
 
 if __name__ == "__main__":
     parser(__doc__, data=False).parse_args()
     describe_machine()
-    small, large = in_new_process(cost, 256), in_new_process(cost, 1024)
-    report("time for a step, 1024² against 256²", large[0] / small[0], 24, "×", at_most=True)
-    report("memory, 1024² against 256²", large[1] / small[1], 24, "×", at_most=True)
-    report("memory at 1024²", large[1], 2, "GB", at_most=True)
+    for basis in "auto", "db4":
+        small, large = in_new_process(cost, basis, 256), in_new_process(cost, basis, 1024)
+        growth = large[0] / small[0]
+        report(f"{basis}: time for a step, 1024² against 256²", growth, 24, "×", at_most=True)
+        report(f"{basis}: memory at 1024²", large[1], 2, "GB", at_most=True)
     for photograph in TARGETS:
         against_fista(photograph)

@@ -1,4 +1,4 @@
-"""Matrices as people really have them: `ep` beside SPGL1, which is told the true noise."""
+"""Matrices as people really have them: the default beside SPGL1, which is told the true noise."""
 
 from collections.abc import Iterator
 
@@ -39,7 +39,7 @@ if __name__ == "__main__":
     data, gains = parser(__doc__).parse_args().data, []
     for name, basis in ("mnist", None), ("cifar10", "db4"):
         images = Problem.load(data, name, count=COUNT).images
-        print(f"{name}, {basis or 'pixels'}: ep / SPGL1 in dB at SNR {SNRS}")
+        print(f"{name}, {basis or 'pixels'}: default / SPGL1 in dB at SNR {SNRS}")
         model = AdaptiveMRF(images.shape[1:], basis)
         for case, matrix in matrices(images.shape[1]):
             cells = []

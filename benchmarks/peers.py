@@ -11,17 +11,17 @@ from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch.data import load_images
 from benchmarks import solvers
 from benchmarks.common import Problem, describe_machine, parser
-from benchmarks.speed import as_solver, per_image, throughput
+from benchmarks.speed import as_solver, per_image
 
 # title, file, the peers' basis, our bases, shipped weights
 DATA_SETS: list[tuple[str, str, str | None, list[str | None], list[str]]] = [
     ("MNIST", "mnist", None, [None], ["mnist-damping", "mnist"]),
-    ("CIFAR-10, grey", "cifar10", "dct", ["db4", "dct"], ["natural"]),
+    ("CIFAR-10, grey", "cifar10", "dct", ["auto", "db4"], ["natural", "universal"]),
 ]
 # ARDRegression takes seconds for each image, so it gets only the first few.
-SLOW, SLOW_COUNT = "ARDRegression", 10
+SLOW, SLOW_COUNT = "ARDRegression", 4
 # Labels that would run into a neighbour on the right: their offset and alignment.
-CROWDED = {"ep": ((0, -13), "center"), "ep, dct": ((0, -13), "center"), "ep, db4": ((8, 6), "left")}
+CROWDED = {"default": ((0, -13), "center"), "basis=db4": ((0, -13), "center")}
 Points = dict[str, tuple[float, float]]
 
 
@@ -89,9 +89,13 @@ if __name__ == "__main__":
     for title, file, peer_basis, bases, shipped in DATA_SETS:
         print(title)
         test = Problem.load(arguments.data, file)
-        models = {f"ep, {b}" if b else "ep": as_solver(AdaptiveMRF(test.shape, b)) for b in bases}
-        models["paper"] = as_solver(AdaptiveMRF(test.shape, bases[0], "paper"))
-        models |= {name: as_solver(UnrolledAdaptiveMRF.from_pretrained(name)) for name in shipped}
+        models = {
+            f"basis={b}" if b else "default": as_solver(AdaptiveMRF(test.shape, b)) for b in bases
+        }
+        models["paper"] = as_solver(AdaptiveMRF(test.shape, bases[-1], "paper"))
+        models |= {
+            name: as_solver(UnrolledAdaptiveMRF.from_pretrained(name, test.shape))
+            for name in shipped
+        }
         results[title] = run(models, test), run(peers(arguments.data, file, peer_basis), test)
     draw(results, arguments.out)
-    throughput(arguments.data)

@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -10,12 +9,12 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from threadpoolctl import threadpool_limits
-from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch.bases import PCABasis
 from amrf_torch.data import load_images
+from amrf_torch.models.base import Model
 from benchmarks import solvers
 from benchmarks.common import (
     Problem,
@@ -107,36 +106,37 @@ def compiled(folder: Path) -> None:
     report("the first compiled call, with a cold cache", first, 60, "s", at_most=True)
 
 
-def photo_settings(folder: Path, photos: Problem) -> dict[str, Callable[[], Tensor]]:
+def photo_settings(folder: Path, photos: Problem) -> dict[str, Model]:
     """Return quick ways to recover CIFAR-10. PCA and `natural` have seen its `train` split."""
     pca = PCABasis.fit(load_images(folder / "cifar10.npz", split="train"))
     short = UnrolledAdaptiveMRF.from_pretrained("natural")
     del short.stages[1:]
-    models = {
+    models: dict[str, Model] = {
         "ep, db4": AdaptiveMRF(photos.shape, "db4", "ep"),
         "ep, DCT": AdaptiveMRF(photos.shape, "dct", "ep"),
         "natural, first stage": short,
     }
-    for steps in 6, 7, 8, 10:
+    for steps in 6, 8, 9, 10, 12:
         models[f"ep, PCA, {steps} steps"] = AdaptiveMRF(
             photos.shape, pca, "ep", stages=1, steps=steps
         )
-    return {
-        name: lambda model=model: model.solve(photos.y, photos.A).signal  # type: ignore[misc]
-        for name, model in models.items()
-    }
+    return models
 
 
 def fastest_for_photos(folder: Path) -> None:
-    """Print each setting's PSNR and time, and report the fastest that is accurate enough."""
-    photos, good = Problem.load(folder, "cifar10"), {}
-    for name, solve in photo_settings(folder, photos).items():
-        score, each = photos.score(solve()), seconds(solve) / len(photos.y)
-        print(f"CIFAR-10, {name}: {score:.2f} dB, {1e3 * each:.2f} ms")
+    """Choose on `val` the fastest setting that is accurate enough, and report it on `test`."""
+    photos, good = Problem.load(folder, "cifar10", split="val"), {}
+    models = photo_settings(folder, photos)
+    for name, model in models.items():
+        score = photos.score(model(photos.y, photos.A))
+        each = seconds(partial(model, photos.y, photos.A)) / len(photos.y)
+        print(f"CIFAR-10 val, {name}: {score:.2f} dB, {1e3 * each:.2f} ms")
         if score >= ENOUGH:
             good[name] = each
-    name = min(good, key=good.__getitem__)
-    against_peer(name, good[name], peer_seconds(photos, "dct"), 20)
+    name, photos = min(good, key=good.__getitem__), Problem.load(folder, "cifar10")
+    solve = partial(models[name], photos.y, photos.A)
+    report(f"{name}, on test", photos.score(solve()), ENOUGH, "dB")
+    against_peer(name, seconds(solve) / len(photos.y), peer_seconds(photos, "dct"), 20)
 
 
 if __name__ == "__main__":

@@ -3,27 +3,20 @@
 OMP is told the number of non-zeros, and SPGL1 the size of the noise. Both get unit columns.
 """
 
-import importlib
-import sys
 from collections import Counter
-from pathlib import Path
 
 from amrf_torch import AdaptiveMRF
-from benchmarks.common import parser, report
+from benchmarks.common import load_problems, parser, report
 
 SNRS = (None, 30)
 
 
 def main() -> None:
     """Print the mean recovery SNR of each problem, and the least gain over the better peer."""
-    options = parser(__doc__, data=False)
-    options.add_argument("--problems", type=Path, required=True, help="holds sparse_problems.py")
+    options = parser(__doc__, data=False, problems=True)
     options.add_argument("--seed", type=int, default=0, help="of the matrices, signals and noise")
     arguments = options.parse_args()
-    if not (arguments.problems / "sparse_problems.py").exists():
-        options.error(f"{arguments.problems} holds no sparse_problems.py.")
-    sys.path.insert(0, str(arguments.problems))
-    source, gains = importlib.import_module("sparse_problems"), []
+    source, gains = load_problems(arguments.problems, "sparse_problems"), []
 
     print('| SNR | problem | OMP | SPGL1 | default | `coupling=False` | `method="ep"` | chosen |')
     print("| --- " * 8 + "|")

@@ -1,4 +1,4 @@
-"""Every speed and memory target on small images, as ratios measured in one run."""
+"""Throughput on digits by batch size, and the memory of a large batch."""
 
 from functools import partial
 from pathlib import Path
@@ -39,7 +39,7 @@ def product_seconds(model: Model, problem: Problem) -> float:
 def throughput(folder: Path) -> None:
     """Print images per second by batch size, and the time as a multiple of the bare products."""
     everything = Problem.load(folder, "mnist", count=1000)
-    models = {"ep": AdaptiveMRF((28, 28))} | {
+    models = {"default": AdaptiveMRF((28, 28))} | {
         name: UnrolledAdaptiveMRF.from_pretrained(name) for name in ("mnist-damping", "mnist")
     }
     for name, model in models.items():
@@ -50,36 +50,14 @@ def throughput(folder: Path) -> None:
             print(
                 f"{name}, batch {batch}: {batch / time:.0f} images/s, {multiple:.1f} × its products"
             )
-            if (name, batch) == ("ep", 1000):
+            if (name, batch) == ("default", 1000):
                 report(
-                    "ep, mnist, batch 1000, against its products", multiple, 4, "×", at_most=True
+                    "default, mnist, batch 1000, against its products",
+                    multiple,
+                    4,
+                    "×",
+                    at_most=True,
                 )
-
-
-def against_peers(folder: Path) -> None:
-    digits, photos = Problem.load(folder, "mnist"), Problem.load(folder, "cifar10")
-    cases: list[tuple[Problem, str | None, dict[str, tuple[Model, float]]]] = [
-        (
-            digits,
-            None,
-            {
-                "ep, mnist": (AdaptiveMRF(digits.shape), 20),
-                "weights mnist": (UnrolledAdaptiveMRF.from_pretrained("mnist"), 10),
-            },
-        ),
-        (photos, "dct", {"ep, cifar10, dct": (AdaptiveMRF(photos.shape, "dct"), 6)}),
-    ]
-    for problem, basis, models in cases:
-        peer = per_image(solvers.in_basis(solvers.basis_pursuit, basis), problem, 2)
-        for name, (model, target) in models.items():
-            ours = per_image(as_solver(model), problem)
-            report(
-                f"{name}: {1e3 * ours:.2f} ms, SPGL1 {1e3 * peer:.1f} ms", peer / ours, target, "×"
-            )
-    few = digits.first(10)
-    peer = per_image(solvers.in_basis(solvers.relevance_determination, None), few, 1)
-    ours = per_image(as_solver(AdaptiveMRF(digits.shape, method="paper")), few, 2)
-    report(f"paper, mnist: {1e3 * ours:.0f} ms, ARD {1e3 * peer:.0f} ms", peer / ours, 50, "×")
 
 
 def _memory_of_ten_thousand(folder: Path) -> float:
@@ -93,6 +71,5 @@ if __name__ == "__main__":
     data = parser(__doc__).parse_args().data
     describe_machine()
     memory = in_new_process(_memory_of_ten_thousand, data)
-    report("ep, 10,000 digits in one call, memory", memory, 1, "GB", at_most=True)
-    against_peers(data)
+    report("default, 10,000 digits in one call, memory", memory, 1, "GB", at_most=True)
     throughput(data)

@@ -5,8 +5,9 @@ from typing import Any
 
 from amrf_torch._storage import PathLike, load_record
 
-SHIPPED = ("mnist-damping", "mnist", "natural")
-FORMAT, VERSION = "unrolled", 1
+SHIPPED = ("mnist-damping", "mnist", "natural", "universal")
+# Version 2 adds the method "splitting" and the local DCT. A file of version 1 is one of 2 as it is.
+FORMAT, VERSION = "unrolled", 2
 # A Lightning checkpoint holds the model's record under this key.
 CHECKPOINT_KEY = "amrf_torch"
 FOLDER = Path(__file__).parents[1] / "weights"

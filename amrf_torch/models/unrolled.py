@@ -12,7 +12,7 @@ from typing_extensions import Self
 from amrf_torch._storage import PathLike, save_record
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record
 from amrf_torch.estimators.base import Estimator, State
-from amrf_torch.estimators.splitting.learned import error_network
+from amrf_torch.estimators.splitting.error_bars import error_network
 from amrf_torch.models import pretrained
 from amrf_torch.models.base import Model
 from amrf_torch.models.methods import find_method

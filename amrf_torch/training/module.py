@@ -24,7 +24,9 @@ ERROR_FLOOR = 1e-5
 # The weight of each earlier stage's estimate in the loss.
 EARLY_WEIGHT = 0.05
 # The weight of the error bars, which is small since they share the clipping of the gradient.
-VARIANCE_WEIGHT = 0.05
+VARIANCE_WEIGHT = 0.2
+# This share of normal values lies within so many standard deviations.
+INTERVAL, INTERVAL_WIDTH = 0.9, 1.645
 # The learning rate rises for these steps, and falls to zero over this last share of the run.
 WARM_UP_STEPS, DECAY_SHARE = 30, 0.6
 # A batch whose gradient is not finite is skipped, but this many in a row end the run.
@@ -41,15 +43,15 @@ def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
     return (error + ERROR_FLOOR * truth.square().flatten(1).mean(1) + 1e-30).log().mean()
 
 
-def surprise(estimate: Tensor, variance: Tensor, truth: Tensor) -> Tensor:
-    """Return twice the negative Gaussian log-likelihood of the errors, but for an offset.
+def interval_loss(estimate: Tensor, variance: Tensor, truth: Tensor) -> Tensor:
+    """Return the pinball loss on a log scale, which is least where a 90% interval holds 90%.
 
     Errors far below a sample's mean count as a hundredth of it, or black regions would lead.
     """
     squares = (estimate.detach() - truth).square().flatten(1)
     squares = squares + 0.01 * squares.mean(1, keepdim=True) + 1e-20
-    ratio = squares / (variance.flatten(1) + 1e-20)
-    return (ratio - ratio.log()).mean()
+    excess = squares.log() - (INTERVAL_WIDTH**2 * variance.flatten(1) + 1e-20).log()
+    return (excess.relu() - (1 - INTERVAL) * excess).mean()
 
 
 def _start_from(source: str, solver: UnrolledAdaptiveMRF) -> None:
@@ -141,7 +143,9 @@ class RecoveryModule(LightningModule):
         self.log("train_diverged", (~result.converged).float().mean(), batch_size=len(truth))
         loss = last + EARLY_WEIGHT * sum(early)
         if self.solver.learns_errors:
-            loss = loss + VARIANCE_WEIGHT * surprise(result.signal, result.signal_variance, truth)
+            loss = loss + VARIANCE_WEIGHT * interval_loss(
+                result.signal, result.signal_variance, truth
+            )
         return loss
 
     def _denoising_loss(self, batch: dict[str, Any]) -> Tensor:

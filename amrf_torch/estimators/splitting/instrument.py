@@ -84,7 +84,7 @@ def survey(sensing: Sensing, basis: Basis, like: Tensor) -> Instrument:
     if basis.is_identity:
         probes += [torch.zeros_like(white[:1]), white]
     else:
-        probes += [torch.ones_like(white[:1]), _pink(white, basis)]
+        probes += [torch.ones_like(white[:1]), pink(white, basis)]
     responses = _in_lanes(sensing, torch.cat(probes)[None], adjoint=False)
     peak = responses.detach().abs().amax((1, 2), keepdim=True)  # so that no square overflows
     peak = torch.where(peak > 0, peak, 1)
@@ -96,7 +96,7 @@ def survey(sensing: Sensing, basis: Basis, like: Tensor) -> Instrument:
     return replace(instrument, gain=rest.square().mean((1, 2), keepdim=True) + tiny)
 
 
-def _pink(signs: Tensor, basis: Basis) -> Tensor:
+def pink(signs: Tensor, basis: Basis) -> Tensor:
     """Return signals of variance 1 with equal energy in each octave, as photographs have."""
     sides = as_image_shape(basis.shape)
     axes = [axis for axis in range(-2 - basis.volume, 0) if sides[axis] > 1]

@@ -4,35 +4,29 @@ from dataclasses import fields, replace
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, softsign
+from torch.nn.functional import softsign
 
 from amrf_torch._tensors import autocast_off, autocast_to
 from amrf_torch.bases import Basis
-from amrf_torch.bases.dct import AxisDCT
 from amrf_torch.estimators.splitting.cooling import Controls, cooling_for
+from amrf_torch.estimators.splitting.error_bars import predict_error
 from amrf_torch.estimators.splitting.estimator import Splitting
+from amrf_torch.estimators.splitting.images import Images
 from amrf_torch.estimators.splitting.state import SplittingState
 from amrf_torch.estimators.splitting.step import take_step, with_estimate
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.mean_field import mean_field
 from amrf_torch.priors.frames import make_frame
 from amrf_torch.priors.local import Shrinkage, find_noise
-from amrf_torch.priors.refiner import Refiner, SmallUNet
+from amrf_torch.priors.refiner import Refiner
 
 NEIGHBOURS = 8
 # Couplings act through eight neighbours at once, so they need smaller steps than the rest.
 COUPLING_UNIT = 0.1
 # Log odds are larger than the network's other outputs.
 EVIDENCE_UNIT = 4.0
-# The most by which the network may change log τ, and the log of a value's expected error.
-LEVEL_RANGE, ERROR_RANGE = 3.0, 12.0
-# What the error network sees beside the refiner's five inputs and its memory.
-ERROR_WIDTH, ERROR_EXTRAS = 16, 3
-
-
-def error_network(memory: int) -> Refiner:
-    """Return an untrained network for `LearnedSplitting`'s error bars."""
-    return Refiner(SmallUNet(ERROR_WIDTH, memory + ERROR_EXTRAS, bias=True), memory + ERROR_EXTRAS)
+# The most by which the network may change log τ.
+LEVEL_RANGE = 3.0
 
 
 class LearnedSplitting(Splitting):
@@ -72,11 +66,12 @@ class LearnedSplitting(Splitting):
             level if state.stretch is None else level * state.stretch,
             plain.relaxation * relaxation,
             plain.caution * caution,
+            background=True,
         )
         after = take_step(state, controls)
         if self.refiner is None:
             return after
-        images, change = _Images(state.basis, after.level), after.estimate - state.estimate
+        images, change = Images(state.basis, after.level), after.estimate - state.estimate
         features = images.features(after.estimate, after.removed, change, after.move)
         with autocast_to(state.signal.device, precision):
             (shift, odds, stretch), memory = self.refiner(features, state.memory)
@@ -96,7 +91,7 @@ class LearnedSplitting(Splitting):
         """
         assert self.refiner is not None
         frame, observed, level = make_frame(basis), noisy[:, None], level[:, None, None]
-        images, estimate = _Images(basis, level), observed
+        images, estimate = Images(basis, level), observed
         support = noisy.new_full((len(noisy), 1, 1, *basis.layout[1:]), 0.5)
         with autocast_off(noisy.device):
             for _ in range(2):
@@ -113,44 +108,6 @@ class LearnedSplitting(Splitting):
             return (estimate + images.flat(shift))[:, 0]
 
     def signal_error(self, state: SplittingState) -> Tensor:
-        """The error network trains apart: no gradient passes from it to the estimate."""
         if self.errors is None or state.memory is None:
             return super().signal_error(state)
-        images, level = _Images(state.basis, state.level), state.level.flatten()
-        gap = state.move - state.removed
-        features = images.features(state.estimate, state.removed, gap, state.move)
-        totals = [state.noise / level + 1e-4, state.unseen / level, level]
-        extras = (torch.stack(totals, 1).log() / 4)[:, None, None, :, None, None]
-        extras = extras.expand(*state.memory.shape[:3], -1, *state.memory.shape[-2:])
-        inputs = [feature.detach().abs().asinh() for feature in features]
-        (log_error, _, _), _ = self.errors(
-            inputs, torch.cat([state.memory.asinh(), extras], 3).detach()
-        )
-        # Undoing the DCT across channels spreads each plane's error evenly over them.
-        error = (ERROR_RANGE * softsign(log_error / 4)).exp().mean(2, keepdim=True)
-        return error.expand_as(log_error).flatten(1) * state.level[:, 0].detach()
-
-
-class _Images:
-    """Signals as the network sees them: `(batch, parts, channels, height, width)` in units of √τ.
-
-    Brightness and contrast then do not matter to it. The channels are decorrelated by a DCT.
-    """
-
-    def __init__(self, basis: Basis, level: Tensor) -> None:
-        self.layout, self.unit = basis.layout, level.sqrt()
-        self.colour = AxisDCT(basis.layout[0], -3)
-
-    def of(self, signal: Tensor) -> Tensor:
-        return self.colour((signal / self.unit)[:, 0].unflatten(1, (-1, *self.layout)))
-
-    def flat(self, images: Tensor) -> Tensor:
-        return self.colour(images, inverse=True).flatten(1)[:, None] * self.unit
-
-    def features(
-        self, estimate: Tensor, removed: Tensor, change: Tensor, move: Tensor
-    ) -> list[Tensor]:
-        """Return z less its local mean, u, the step's change in z, d, and how far z is from 0."""
-        z = self.of(estimate)
-        around = avg_pool2d(z.flatten(0, 1), 5, 1, 2, count_include_pad=False).view_as(z)
-        return [z - around, *map(self.of, (removed, change, move)), softsign(z)]
+        return predict_error(self.errors, state)
