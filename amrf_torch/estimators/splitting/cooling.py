@@ -68,7 +68,7 @@ QUICK = Cooling(
     prior=Shrinkage(),
     finish=Controls(
         Shrinkage(own=0.2, around=0.3, off=1.0, on=0.7, frame=0.82, edges=0.37, edge_energy=0.85),
-        level=2.2,
+        level=1.5,
         relaxation=0.85,
         caution=0.9,
         background=True,
