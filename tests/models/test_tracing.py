@@ -1,10 +1,12 @@
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
 from torch.func import grad, vmap
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
+from amrf_torch.estimators.splitting import cooling
 from amrf_torch.operators import FunctionOperator, ScrambledHadamard
 from tests.helpers import error_db, perturb, randn, spikes
 
@@ -81,3 +83,11 @@ def test_one_compiled_step_serves_every_step_batch_and_matrix():
         y = SIGNALS[:count] @ A.T
         assert error_db(compiled(y, A), model(y, A)) < -80
     assert len(graphs) == 2  # the step, and the MRF's fit
+
+
+def test_unrolled_splitting_maps_and_compiles_as_one_graph(monkeypatch):
+    monkeypatch.setattr(cooling, "QUICK", replace(cooling.QUICK, steps=4))  # a shorter graph
+    model = unrolled("local-dct", "splitting", stages=1, learn="conv", width=4)
+    y = SIGNALS @ GAUSSIAN.T
+    for traced in vmap(model, (0, None)), torch.compile(model, fullgraph=True, backend="eager"):
+        assert error_db(traced(y, GAUSSIAN), eager(model, y, GAUSSIAN)) < -80
