@@ -80,7 +80,7 @@ def test_compressible_signals_do_not_pay_for_the_search(basis, patterns, monkeyp
         y, A = images.flatten(1) @ (A > 0).float().T, A > 0
     monkeypatch.setattr(SupportSearch, "prepare", lambda *_: pytest.fail("The search ran."))
     result = AdaptiveMRF(images.shape[1:], basis).solve(y, A)
-    assert set(result.estimator) == {"ep"}
+    assert set(result.estimator) == {"splitting" if basis and patterns else "ep"}
 
 
 def mixed_batch():

@@ -165,7 +165,8 @@ def test_natural_serves_any_size_and_colour(shape):
     image = load_images("photos", count=1, size=shape[-2:], colour=len(shape) == 3)
     operator = Blockwise(randn(272, 1089), (33, 33), shape)
     learned = UnrolledAdaptiveMRF.from_pretrained("natural", shape)(operator(image), operator)
-    assert psnr(learned, image) > psnr(AdaptiveMRF(shape, "db4")(operator(image), operator), image)
+    free = AdaptiveMRF(shape, "db4", "ep")(operator(image), operator)
+    assert psnr(learned, image) > psnr(free, image)
 
 
 def test_weights_bound_to_a_shape_refuse_another():

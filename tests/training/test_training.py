@@ -130,7 +130,7 @@ def test_training_draws_new_matrices_rates_and_noise_levels():
     ("options", "message"),
     [
         ({"rates": (0.5, 0.1)}, "rates"),
-        ({"sensing": "fourier"}, "Unknown sensing"),
+        ({"sensing": "sonar"}, "Unknown sensing"),
         ({"mix": [{"sorce": "photos"}]}, "Unknown keys"),
         ({"batch_size": 0}, "batch_size must be positive"),
         ({"size": 64}, "no image of at least 64"),
