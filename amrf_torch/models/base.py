@@ -196,7 +196,7 @@ class Model(nn.Module):
         for part in [problem] if measured is None else measured_parts(problem, measured):
             outcomes.append(run(self.solve_problem, part, fixed=self.is_fixed))
             with autocast_off(y.device):
-                verdicts.append(judge(outcomes[-1], part))
+                verdicts.append(judge(outcomes[-1], part, self.basis))
         outcome = join_outcomes(outcomes)
         if not quiet and has_values(outcome.diverged):
             alert(outcome, self.basis)

@@ -51,7 +51,7 @@ def solve_in_best(problem: Problem, first: LocalDCTBasis, solve_in: SolveIn) -> 
         return solve_in(problem, first)
     named = partial(_basis, shape=first.shape, volume=first.volume)
     with reporting_late(problem) as problem:
-        contest = _Contest(problem, solve_in, solve_in(problem, first))
+        contest = _Contest(problem, solve_in, first)
         signs, identity = _Signs(contest.outcome, problem, first), named("identity")
         sparse = signs.cheaper(identity, CHEAPER_AS_IT_STANDS)
         won = contest.enter(identity, sparse | signs.lost(identity), NARROW)
@@ -75,9 +75,9 @@ def solve_in_best(problem: Problem, first: LocalDCTBasis, solve_in: SolveIn) -> 
 class _Contest:
     """The best outcome so far for each sample."""
 
-    def __init__(self, problem: Problem, solve_in: SolveIn, outcome: Outcome) -> None:
-        self.problem, self.solve_in, self.outcome = problem, solve_in, outcome
-        self.reliable = self._judge(outcome, problem)
+    def __init__(self, problem: Problem, solve_in: SolveIn, first: Basis) -> None:
+        self.problem, self.solve_in, self.outcome = problem, solve_in, solve_in(problem, first)
+        self.reliable = self._judge(self.outcome, problem, first)
 
     def enter(self, basis: Basis, chosen: Tensor, margin: float = WIDE) -> Tensor:
         """Try a basis on the chosen samples, and tell for which of all it won."""
@@ -86,16 +86,16 @@ class _Contest:
             return chosen
         part, held = self.problem.select(index), self.outcome.select(index)
         found = self.solve_in(part, basis)
-        reliable, known = self._judge(found, part), self.reliable[index]
-        wins = torch.where(reliable == known, found.unseen < margin * held.unseen, reliable)
+        reliable, known = self._judge(found, part, basis), self.reliable[index]
+        wins = (found.unseen < margin * held.unseen) & (reliable | ~known)
         self.outcome = self.outcome.scatter(index, found.where(wins, held))
-        self.reliable = self.reliable.index_copy(0, index, reliable | known)
+        self.reliable = self.reliable.index_copy(0, index, torch.where(wins, reliable, known))
         return chosen.index_copy(0, index, wins)
 
     @staticmethod
-    def _judge(outcome: Outcome, problem: Problem) -> Tensor:
+    def _judge(outcome: Outcome, problem: Problem, basis: Basis) -> Tensor:
         with autocast_off(problem.y.device):
-            return judge(outcome, problem)
+            return judge(outcome, problem, basis)
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,8 @@ def _probes(columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.stack([torch.ones_like(white), ratio(white, white.square().mean().sqrt())])
 
 
-def survey(y: Tensor, sensing: Sensing) -> tuple[Tensor, Tensor]:
-    """Return y's contrast and A's gain, from one product.
+def survey(y: Tensor, sensing: Sensing) -> tuple[Tensor, Tensor, Tensor]:
+    """Return y's contrast, A's gain and its gain for a constant signal, from one product.
 
     The contrast is the mean square of what no constant signal explains of y. The gain is the root
     mean square of the measurements of a white signal.
@@ -43,7 +43,8 @@ def survey(y: Tensor, sensing: Sensing) -> tuple[Tensor, Tensor]:
     shown, peaks = to_peak(shown.reshape(2, -1, y.shape[1]))
     energies = shown.square().mean(2)
     level = ratio((y * shown[0]).mean(1), energies[0])
-    return (y - level[:, None] * shown[0]).square().mean(1), peaks[1] * energies[1].sqrt()
+    flat, white = peaks * energies.sqrt()
+    return (y - level[:, None] * shown[0]).square().mean(1), white, flat
 
 
 @torch.no_grad()
@@ -68,7 +69,7 @@ def assess_fit(
     (rows, columns), (y, peak), (values, _) = sensing.size, to_peak(y), to_peak(coefficients)
     power = y.square().mean(1)
     residual = (y - sensing.forward(signal) / peak[:, None]).square().mean(1)
-    count = _count(values).minimum(_count(values.diff())).clamp(1, columns)
+    count = effective_count(values).minimum(effective_count(values.diff())).clamp(1, columns)
     free = 1 - (count / rows).clamp_max(MOST_FITTED)
     chance = 2 * count * (columns / count).log() / rows
     unseen = (residual.log() - 2 * free.log() + chance).exp().minimum(residual.maximum(power))
@@ -77,6 +78,6 @@ def assess_fit(
     return ratio(unseen, power), share * signal.var(1, correction=0)
 
 
-def _count(values: Tensor) -> Tensor:
+def effective_count(values: Tensor) -> Tensor:
     """Return how many normal values would have the same ratio of ℓ₁ to ℓ₂ norm as each row."""
     return torch.pi / 2 * ratio(values.abs().sum(1).square(), values.square().sum(1))

@@ -1,23 +1,24 @@
 """Whether an estimate can be trusted: is its error nearer a tenth of the signal's energy, or half?
 
-There are two witnesses, and neither sees a part of the signal that A never measures.
+There are two witnesses. But for an image's mean, neither sees what A never measures.
 """
 
 import torch
 from torch import Tensor
 
+from amrf_torch.bases.base import Basis
 from amrf_torch.models.outcome import Outcome
 from amrf_torch.models.problem import Problem
-from amrf_torch.models.uncertainty import ratio, survey, to_peak
+from amrf_torch.models.uncertainty import effective_count, ratio, survey, to_peak
 
 # The most of y, and of the signal, that an estimate may fail to predict. A wrong matrix looks like
-# noise, so this is also the most noise: an SNR of about 4 dB.
-UNEXPLAINED = 0.3
+# noise, so this is also the most noise: an SNR of about 3 dB.
+UNEXPLAINED = 0.35
 # The same for a real signal under complex measurements, whose "noise" may be an imaginary part.
 UNEXPLAINED_IF_REAL = 0.25
 # An estimate that misses this much of y's contrast is little more than the mean. That passes only
 # for a signal so flat that what is missed is below the second share of its energy.
-USELESS, FLAT = 0.85, 0.2
+USELESS, FLAT = 0.85, 0.25
 # The largest expected error, as a share of the signal's energy. Estimators lean to confidence
 # where they fail, so it is near the tenth.
 UNCERTAIN = 0.15
@@ -25,18 +26,25 @@ UNCERTAIN = 0.15
 PINNED = 0.75
 # An estimate that spreads its energy further has shrunk it too, so its error is a multiple of it.
 SHRINKAGE = 4.0
+# An estimate with this share of its energy in its mean rests on that one number.
+MOSTLY_MEAN = 0.8
+# A posterior is too narrow by this factor times the coefficients in use for each measurement, up
+# to one. Along a single axis neighbours help little, and the second is the most that can be right.
+OVERCONFIDENCE, CHAIN_LOAD = 1.2, 0.8
+# A does not measure the mean if its gain for it is below this share of its usual gain.
+BLIND = 0.01
 
 
 @torch.no_grad()
-def judge(outcome: Outcome, problem: Problem) -> Tensor:
-    """Tell for each sample whether its estimate is reliable."""
+def judge(outcome: Outcome, problem: Problem, basis: Basis) -> Tensor:
+    """Tell for each sample whether its estimate is reliable. The basis gives the signal's grid."""
     (y, y_peak), (signal, peak) = to_peak(problem.y), to_peak(outcome.signal)
     energy, sensing = signal.square().mean(1), problem.sensing
 
     # 1. It predicts measurements that it did not see. The miss is weighed against y's contrast,
     # since the mean can be right in a useless estimate, and against the signal that A would need
     # to make it, since a flat picture has little contrast but the noise.
-    contrast, gain = survey(y, sensing)
+    contrast, gain, mean_gain = survey(y, sensing)
     unseen = outcome.unseen * y.square().mean(1)
     of_contrast = ratio(unseen, contrast)
     of_signal = ratio(unseen, unseen + energy * (gain * peak / y_peak).square())
@@ -44,11 +52,20 @@ def judge(outcome: Outcome, problem: Problem) -> Tensor:
     limit = UNEXPLAINED_IF_REAL if taken_as_real else UNEXPLAINED
     unexplained = of_contrast.minimum(of_signal) > limit
     useless = (of_contrast > USELESS) & (of_signal > FLAT)
+    sound = unseen.isfinite() & ~(unexplained | useless)
 
     # 2. Its posterior is narrow. A good fit proves nothing where many signals fit.
+    (rows, columns), coefficients = sensing.size, to_peak(outcome.coefficients)[0]
+    flat = signal.mean(1).square() > MOSTLY_MEAN * energy
+    load = effective_count(coefficients) * ~flat * ((columns > rows) / rows)
     variance = outcome.signal_variance.mean(1) / peak / peak
-    error = ratio(variance, variance + energy) + _unpinned(outcome.coefficients, signal, y.shape[1])
-    return (error <= UNCERTAIN) & unseen.isfinite() & ~(unexplained | useless)
+    error = ratio(variance, variance + energy) * (1 + OVERCONFIDENCE * load.clamp_max(1))
+    sound = sound & (error + _unpinned(coefficients, signal, rows) <= UNCERTAIN)
+    if min(basis.layout[1:]) == 1:
+        return sound & (load <= CHAIN_LOAD)
+    # Zeros among the pixels tell an image's mean, and in a transform nothing does.
+    transformed = (outcome.coefficients != outcome.signal).any(1)
+    return sound & ~(transformed & (mean_gain < BLIND * gain))
 
 
 def _unpinned(coefficients: Tensor, signal: Tensor, rows: int) -> Tensor | float:
@@ -60,7 +77,7 @@ def _unpinned(coefficients: Tensor, signal: Tensor, rows: int) -> Tensor | float
     unmeasured = 1 - rows / coefficients.shape[1]
     if unmeasured <= 0:
         return 0.0
-    energy = to_peak(coefficients)[0].square()
+    energy = coefficients.square()
     total, pinned = energy.sum(1), energy.topk(max(1, int(PINNED * rows)), sorted=False).values
     roughness = ratio(signal.diff().square().sum(1), 2 * signal.square().sum(1)).clamp_max(1)
     return SHRINKAGE * unmeasured * roughness.square() * ratio(total - pinned.sum(1), total)
@@ -71,8 +88,8 @@ def explain(count: int, total: int) -> str:
     return (
         f"{count} of {total} samples are probably far from their signals: the estimate does not "
         "predict measurements that it did not see, or is too uncertain. Likely causes: A is not "
-        "the matrix that measured y; too few rows, or too much noise; a basis in which the signal "
-        "is not sparse (try basis='auto'); MATLAB's column-major order; a complex signal taken as "
-        "real (complex_signal=True); a volume taken for channels (volume=True). The `reliable` "
-        "field of solve() tells which samples."
+        "the matrix that measured y, or misses the mean; too few rows, or too much noise; a basis "
+        "in which the signal is not sparse (try basis='auto'); MATLAB's column-major order; a "
+        "complex signal taken as real (complex_signal=True); a volume taken for channels "
+        "(volume=True). The `reliable` field of solve() tells which samples."
     )

@@ -146,3 +146,11 @@ def test_error_bars_widen_where_there_is_detail():
     x[:, 8:24, 4:12] = randn(16, 8)
     variance = AdaptiveMRF((32, 32), "db2", "ep").solve(*measure(x, rate=0.4)).signal_variance[0]
     assert variance[8:24, 4:12].mean() > 5 * variance[:, 20:28].mean()
+
+
+def test_an_image_whose_mean_is_not_measured_is_flagged():
+    images, _, A = photos(2)
+    blind = A - A.mean(1, keepdim=True)
+    for matrix, expected in (A, True), (blind, False):
+        result = AdaptiveMRF((32, 32), "dct").solve(images.flatten(1) @ matrix.T, matrix)
+        assert result.reliable.tolist() == [expected] * 2
