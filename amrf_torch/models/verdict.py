@@ -18,7 +18,7 @@ UNEXPLAINED = 0.35
 UNEXPLAINED_IF_REAL = 0.25
 # An estimate that misses this much of y's contrast is little more than the mean. That passes only
 # for a signal so flat that what is missed is below the second share of its energy.
-USELESS, FLAT = 0.85, 0.25
+USELESS, FLAT = 0.85, 0.2
 # The largest expected error, as a share of the signal's energy. Estimators lean to confidence
 # where they fail, so it is near the tenth.
 UNCERTAIN = 0.15
@@ -28,9 +28,9 @@ PINNED = 0.75
 SHRINKAGE = 4.0
 # An estimate with this share of its energy in its mean rests on that one number.
 MOSTLY_MEAN = 0.8
-# A posterior is too narrow by this factor times the coefficients in use for each measurement, up
-# to one. Along a single axis neighbours help little, and the second is the most that can be right.
-OVERCONFIDENCE, CHAIN_LOAD = 1.2, 0.8
+# A posterior is too narrow by this times the square of the load, the coefficients in use for each
+# measurement. Along a single axis neighbours help little, and the second is the most load.
+OVERCONFIDENCE, CHAIN_LOAD = 1.5, 0.7
 # A does not measure the mean if its gain for it is below this share of its usual gain.
 BLIND = 0.01
 
@@ -59,7 +59,7 @@ def judge(outcome: Outcome, problem: Problem, basis: Basis) -> Tensor:
     flat = signal.mean(1).square() > MOSTLY_MEAN * energy
     load = effective_count(coefficients) * ~flat * ((columns > rows) / rows)
     variance = outcome.signal_variance.mean(1) / peak / peak
-    error = ratio(variance, variance + energy) * (1 + OVERCONFIDENCE * load.clamp_max(1))
+    error = ratio(variance, variance + energy) * (1 + OVERCONFIDENCE * load.clamp_max(1) ** 2)
     sound = sound & (error + _unpinned(coefficients, signal, rows) <= UNCERTAIN)
     if min(basis.layout[1:]) == 1:
         return sound & (load <= CHAIN_LOAD)

@@ -124,7 +124,8 @@ def test_block_edges_do_not_show():
     operator = Blockwise(torch.linalg.qr(randn(256, 64)).Q.T, (16, 16), (96, 96))
     y = operator(image)
     whole = AdaptiveMRF((96, 96), "db4")(y, operator)
-    apart = operator.join(AdaptiveMRF((16, 16), "db4")(y.reshape(-1, 64), operator.matrix))
+    blocks = AdaptiveMRF((16, 16), "db4").solve(y.reshape(-1, 64), operator.matrix)
+    apart = operator.join(blocks.signal)
     jumps = [(x - image).diff(dim=-1).square().mean((0, 1)) for x in (whole, apart)]
     edges = [jump[15::16].mean() / jump.mean() for jump in jumps]
     assert edges[0] < 0.6 * edges[1]
