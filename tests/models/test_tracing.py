@@ -14,6 +14,9 @@ SHAPE, GAUSSIAN = (8, 8), randn(30, 64)
 # Each needs another of ep's safeguards, or none.
 MATRICES = [GAUSSIAN, (GAUSSIAN > 0).float(), GAUSSIAN * randn(64, seed=1).exp()]
 SIGNALS = spikes(3, 64, 5)
+needs_recent_torch = pytest.mark.skipif(
+    torch.__version__ < "2.13", reason="cannot trace the solver"
+)
 
 
 def unrolled(basis=None, method="ep", stages=2, **options):
@@ -25,6 +28,7 @@ def eager(model, y, A):
     return model.solve(y, A).signal
 
 
+@needs_recent_torch
 def test_an_exported_model_keeps_its_safeguards():
     model = unrolled()
     program = torch.export.export(model, (SIGNALS @ GAUSSIAN.T, GAUSSIAN)).module()
@@ -35,6 +39,7 @@ def test_an_exported_model_keeps_its_safeguards():
         program(y * torch.nan, A)
 
 
+@needs_recent_torch
 def test_an_unrolled_model_compiles_as_one_graph():
     model, A = unrolled(stages=1), ScrambledHadamard(SHAPE, 30)
     y = A(SIGNALS.unflatten(1, SHAPE))
@@ -50,6 +55,7 @@ def test_an_unrolled_model_maps_over_y_and_over_matrices(options):
     assert error_db(vmap(model, (0, None))(y, A[2]), eager(model, y, A[2])) < -80
 
 
+@needs_recent_torch
 def test_an_adaptive_model_maps_and_compiles_as_it_runs_and_refuses_export():
     model, y = AdaptiveMRF(SHAPE), SIGNALS @ GAUSSIAN.T
     expected = model(y, GAUSSIAN)
@@ -75,6 +81,7 @@ def test_gradients_of_torch_func_pass_through_conjugate_gradients():
     assert error_db(torch.autograd.grad(vmap(loss, (0, None))(y, A).sum(), y)[0], expected) < -150
 
 
+@needs_recent_torch
 def test_one_compiled_step_serves_every_step_batch_and_matrix():
     model, graphs = AdaptiveMRF(SHAPE, None, "ep"), []
     compiled = copy.deepcopy(model)
@@ -85,6 +92,7 @@ def test_one_compiled_step_serves_every_step_batch_and_matrix():
     assert len(graphs) == 2  # the step, and the MRF's fit
 
 
+@needs_recent_torch
 def test_unrolled_splitting_maps_and_compiles_as_one_graph(monkeypatch):
     monkeypatch.setattr(cooling, "QUICK", replace(cooling.QUICK, steps=4))  # a shorter graph
     model = unrolled("local-dct", "splitting", stages=1, learn="conv", width=4)
