@@ -21,6 +21,8 @@ class Controls:
         level: a factor on τ.
         relaxation: how far r goes beyond x + u. At 1 the steps would no longer contract.
         caution: a factor on σ in the weight of the measurements.
+        doubt: σ counts there as at least this share of the error in a measurement left out.
+            Where σ cannot be told from texture, too little of it costs more than too much.
         background: shrink towards the level of a dim background, and not towards 0.
     """
 
@@ -28,6 +30,7 @@ class Controls:
     level: Weight = 1.0
     relaxation: Weight = 0.8
     caution: Weight = 1.0
+    doubt: float = 0.0
     background: bool = False
 
 
@@ -71,6 +74,7 @@ QUICK = Cooling(
         level=1.5,
         relaxation=0.85,
         caution=0.9,
+        doubt=0.2,
         background=True,
     ),
 )

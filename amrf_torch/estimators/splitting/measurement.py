@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from amrf_torch.estimators.splitting.cooling import Controls
 from amrf_torch.estimators.splitting.instrument import Instrument
 from amrf_torch.estimators.splitting.state import SplittingState
 
@@ -52,9 +53,7 @@ def ridge_solve(
     return move, moved
 
 
-def observe(
-    state: SplittingState, relaxation: float | Tensor, caution: float | Tensor
-) -> tuple[SplittingState, Tensor]:
+def observe(state: SplittingState, controls: Controls) -> tuple[SplittingState, Tensor]:
     """Return the state after seeing the measurements, and r, the signal with noise of variance τ.
 
     1. x = argmin ‖y - Ax‖² + ρ‖x - (z - u)‖², with ρ = caution · σ/τ.
@@ -63,13 +62,14 @@ def observe(
     """
     instrument, first = state.instrument, state.count == 0
     target = state.measurements - instrument.forward(state.estimate - state.removed)
-    caution = caution * (CAUTION[0] + (CAUTION[1] - CAUTION[0]) * instrument.rate)
-    ridge = caution * state.noise[:, None, None] / state.level + LEAST_RIDGE
+    caution = controls.caution * (CAUTION[0] + (CAUTION[1] - CAUTION[0]) * instrument.rate)
+    noise = state.noise.maximum(controls.doubt * state.left_out)
+    ridge = caution * noise[:, None, None] / state.level + LEAST_RIDGE
     steps = instrument.steps * (FIRST_EFFORT if first and instrument.steps > 1 else 1)
     move, moved = ridge_solve(instrument, target, ridge, state.move, state.moved, steps)
     observed = state.estimate + move
     if not first:
-        observed = observed + relaxation * (move - state.removed)
+        observed = observed + controls.relaxation * (move - state.removed)
     state = replace(state, move=move, moved=moved)
     return (_find_noise(state, target - moved) if move.shape[1] > 1 else state), observed
 

@@ -14,7 +14,7 @@ _LANES = ("measurements", "estimate", "removed", "move", "moved")
 
 def take_step(state: SplittingState, controls: Controls) -> SplittingState:
     """One step: the measurements give r, and the prior parts r into z and u."""
-    state, observed = observe(_cooled(state, controls), controls.relaxation, controls.caution)
+    state, observed = observe(_cooled(state, controls), controls)
     if state.count == 0 and state.cooling.peak:
         change = state.frame.analyse(state.move[:, :1]).flatten(1)
         peak = state.cooling.peak * change.abs().amax(1)[:, None, None]
