@@ -6,7 +6,7 @@ where that estimate speaks for it, and wins if it predicts unseen measurements p
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -39,36 +39,40 @@ CHEAPER, CHEAPER_AS_IT_STANDS = 0.7, 1.3
 OSCILLATING = 0.65
 
 
-@lru_cache(maxsize=16)
-def _basis(name: str, shape: tuple[int, ...], volume: bool) -> Basis:
+@lru_cache(maxsize=8)
+def _make(name: str, shape: tuple[int, ...], volume: bool) -> Basis:
     with torch.inference_mode(False), torch.device("cpu"):  # it may serve autograd later
         return make_basis(name, shape, volume=volume)
+
+
+def _like(first: Basis, name: str) -> Basis:
+    """Return a named basis for the same signals. A large one is costly, so ask only at need."""
+    return _make(name, first.shape, first.volume)
 
 
 def solve_in_best(problem: Problem, first: LocalDCTBasis, solve_in: SolveIn) -> Outcome:
     """Return each sample's outcome in the basis that suits it."""
     if not has_values(problem.y):
         return solve_in(problem, first)
-    named = partial(_basis, shape=first.shape, volume=first.volume)
     with reporting_late(problem) as problem:
         contest = _Contest(problem, solve_in, first)
-        signs, identity = _Signs(contest.outcome, problem, first), named("identity")
-        sparse = signs.cheaper(identity, CHEAPER_AS_IT_STANDS)
-        won = contest.enter(identity, sparse | signs.lost(identity), NARROW)
+        signs = _Signs(contest.outcome, problem, first)
+        sparse = signs.cheaper("identity", CHEAPER_AS_IT_STANDS)
+        won = contest.enter("identity", sparse | signs.lost("identity"), NARROW)
         undecided = ~(sparse & won & contest.reliable)
 
         # A signal of one axis is cheap to solve, and its signs are weak: it tries every basis.
         chain = min(first.layout[1:]) == 1
-        longer, longest = (named(f"local-dct{k * first.window}") for k in (2, 4))
+        longer, longest = (f"local-dct{k * first.window}" for k in (2, 4))
         waves = undecided & (signs.oscillating(longer) | chain)
         # Cross-validation cannot see how a wide gap is bridged, which in an image of waves a
         # longer window does better. There it wins a tie.
         won = contest.enter(longer, waves, NARROW if chain else 1 / NARROW)
         contest.enter(longest, won, NARROW)
-        contest.enter(named("dct"), waves | undecided & signs.lost(named("dct")))
-        for basis in map(named, ("db4", "haar")):
-            likely = signs.cheaper(basis, CHEAPER) | signs.lost(basis) | chain
-            contest.enter(basis, undecided & likely)
+        contest.enter("dct", waves | undecided & signs.lost("dct"))
+        for name in "db4", "haar":
+            likely = signs.cheaper(name, CHEAPER) | signs.lost(name) | chain
+            contest.enter(name, undecided & likely)
         return contest.outcome
 
 
@@ -76,26 +80,26 @@ class _Contest:
     """The best outcome so far for each sample."""
 
     def __init__(self, problem: Problem, solve_in: SolveIn, first: Basis) -> None:
-        self.problem, self.solve_in, self.outcome = problem, solve_in, solve_in(problem, first)
-        self.reliable = self._judge(self.outcome, problem, first)
+        self.problem, self.solve_in, self.first = problem, solve_in, first
+        self.outcome = solve_in(problem, first)
+        self.reliable = self._judge(self.outcome, problem)
 
-    def enter(self, basis: Basis, chosen: Tensor, margin: float = WIDE) -> Tensor:
+    def enter(self, name: str, chosen: Tensor, margin: float = WIDE) -> Tensor:
         """Try a basis on the chosen samples, and tell for which of all it won."""
         index = chosen.nonzero()[:, 0]
         if not len(index):
             return chosen
         part, held = self.problem.select(index), self.outcome.select(index)
-        found = self.solve_in(part, basis)
-        reliable, known = self._judge(found, part, basis), self.reliable[index]
+        found = self.solve_in(part, _like(self.first, name))
+        reliable, known = self._judge(found, part), self.reliable[index]
         wins = (found.unseen < margin * held.unseen) & (reliable | ~known)
         self.outcome = self.outcome.scatter(index, found.where(wins, held))
         self.reliable = self.reliable.index_copy(0, index, torch.where(wins, reliable, known))
         return chosen.index_copy(0, index, wins)
 
-    @staticmethod
-    def _judge(outcome: Outcome, problem: Problem, basis: Basis) -> Tensor:
+    def _judge(self, outcome: Outcome, problem: Problem) -> Tensor:
         with autocast_off(problem.y.device):
-            return judge(outcome, problem, basis)
+            return judge(outcome, problem, self.first)
 
 
 @dataclass(frozen=True)
@@ -115,12 +119,13 @@ class _Signs:
         unit = RESOLUTION * self._signal.var(1, correction=0, keepdim=True)
         return ratio(analyse(basis, self._signal).square(), unit).log1p().sum(1)
 
-    def cheaper(self, basis: Basis, share: float) -> Tensor:
+    def cheaper(self, name: str, share: float) -> Tensor:
         """Tell where a basis describes the estimate at less than this share of the cost."""
-        return self._cost(basis) < share * self._cost(self.first)
+        return self._cost(_like(self.first, name)) < share * self._cost(self.first)
 
-    def oscillating(self, blocks: Basis) -> Tensor:
+    def oscillating(self, name: str) -> Tensor:
         """Tell where the estimate is made of waves rather than of regions."""
+        blocks = _like(self.first, name)
         centred = self._signal - self._signal.mean(1, keepdim=True)
         planes = analyse(blocks, centred).unflatten(1, (-1, *blocks.layout[1:]))
         energies = blocks.bands.sum(planes.square()).sum(1)
@@ -132,6 +137,8 @@ class _Signs:
         missed = self.outcome.unseen * y.square().mean(1)
         return missed > POOR * survey(y, self.problem.sensing)[0]
 
-    def lost(self, basis: Basis) -> Tensor:
+    def lost(self, name: str) -> Tensor:
         """Tell where the estimate is too poor to speak, as under a random matrix it can be."""
-        return self._poor & looks_random(self.problem, basis) if self._poor.any() else self._poor
+        if not self._poor.any():
+            return self._poor
+        return self._poor & looks_random(self.problem, _like(self.first, name))

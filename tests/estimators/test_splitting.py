@@ -203,3 +203,13 @@ def test_only_the_adaptive_model_chooses_a_basis_and_only_splitting_weights_take
         UnrolledAdaptiveMRF(SHAPE, "auto")
     with pytest.raises(ValueError, match="universal"):
         UnrolledAdaptiveMRF.from_pretrained("natural", complex_signal=True)
+
+
+def test_learned_steps_that_go_astray_are_flagged():
+    _, y, A = instrument("pixels")
+    model = UnrolledAdaptiveMRF.from_pretrained("universal", SHAPE)
+    assert model.solve(y, A).reliable.all()
+    last = model.stages[-1].estimator
+    last.errors, last.log_gains[-1, 3] = None, 7  # a shift a thousand times too large
+    model.stages[0].estimator.errors = None
+    assert not model.solve(y, A).reliable.any()

@@ -122,7 +122,10 @@ class Splitting(Estimator):
         return (change <= tolerance**2 * error) & (before.count >= before.cooling.steps)
 
     def unseen_error(self, state: SplittingState) -> Tensor:
-        return state.left_out.maximum(state.unseen / OVERSTATEMENT)
+        """The twin's figures, or the last residual if the steps after it have gone astray."""
+        residual = state.measurements[:, :1] - state.instrument.forward(state.estimate[:, :1])
+        crossed = state.left_out.maximum(state.unseen / OVERSTATEMENT)
+        return crossed.maximum(residual.square().mean((1, 2)))
 
     def signal_error(self, state: SplittingState) -> Tensor:
         if isinstance(state.frame, Windows):  # their nodes are the signal's own places

@@ -13,7 +13,7 @@ from amrf_torch.estimators.splitting.state import SplittingState
 LEAST_RIDGE = 1e-3
 # The first solve starts from nothing, so it takes this many times the steps.
 FIRST_EFFORT = 3
-# The twin's nudge is at least this share of the noise left in the residual, for the same reason.
+# At least this share of the twin's nudge counts as left in its residual: less would be rounding.
 LEAST_UNFITTED = 1e-5
 # While the steps still swing, what is left of the nudge may point anywhere. It counts as at least
 # this well aligned with the nudge.
