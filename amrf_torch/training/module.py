@@ -17,16 +17,13 @@ from amrf_torch.models.recovery import ConvergenceWarning
 from amrf_torch.models.unrolled import UnrolledAdaptiveMRF
 from amrf_torch.operators import LinearOperator
 from amrf_torch.priors.refiner import Refiner
+from amrf_torch.training.losses import interval_loss, log_error
 from amrf_torch.training.soap import SOAP
 
-# Errors below this share of a signal's power earn nothing, so that easy samples do not lead.
-ERROR_FLOOR = 1e-5
 # The weight of each earlier stage's estimate in the loss.
 EARLY_WEIGHT = 0.05
 # The weight of the error bars, which is small since they share the clipping of the gradient.
 VARIANCE_WEIGHT = 0.2
-# This share of normal values lies within so many standard deviations.
-INTERVAL, INTERVAL_WIDTH = 0.9, 1.645
 # The learning rate rises for these steps, and falls to zero over this last share of the run.
 WARM_UP_STEPS, DECAY_SHARE = 30, 0.6
 # A batch whose gradient is not finite is skipped, but this many in a row end the run.
@@ -35,23 +32,6 @@ MAX_SKIPPED = 20
 EXACT_PSNR = 100.0
 
 _log = logging.getLogger(__name__)
-
-
-def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    """Return the mean log squared error: the negative of PSNR, but for a factor and an offset."""
-    error = (estimate - truth).square().flatten(1).mean(1)
-    return (error + ERROR_FLOOR * truth.square().flatten(1).mean(1) + 1e-30).log().mean()
-
-
-def interval_loss(estimate: Tensor, variance: Tensor, truth: Tensor) -> Tensor:
-    """Return the pinball loss on a log scale, which is least where a 90% interval holds 90%.
-
-    Errors far below a sample's mean count as a hundredth of it, or black regions would lead.
-    """
-    squares = (estimate.detach() - truth).square().flatten(1)
-    squares = squares + 0.01 * squares.mean(1, keepdim=True) + 1e-20
-    excess = squares.log() - (INTERVAL_WIDTH**2 * variance.flatten(1) + 1e-20).log()
-    return (excess.relu() - (1 - INTERVAL) * excess).mean()
 
 
 def _start_from(source: str, solver: UnrolledAdaptiveMRF) -> None:

@@ -137,7 +137,8 @@ def make_batch(
 
 def make_noisy(signals: Tensor, rng: np.random.Generator) -> dict[str, Any]:
     """Add white noise to signals, each at its own level."""
-    shares = torch.from_numpy(np.exp(rng.uniform(*np.log(DENOISING_NOISE), len(signals)))).float()
+    low, high = np.log(DENOISING_NOISE)
+    shares = torch.from_numpy(np.exp(rng.uniform(low, high, len(signals)))).float()
     deviation = shares * (signals.square().mean().sqrt() + 1e-12)
     noise = torch.randn(signals.shape, **seeded(int(rng.integers(2**62))))
     noisy = signals + per_sample(deviation, signals) * noise
