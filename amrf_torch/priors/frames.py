@@ -123,11 +123,16 @@ class Windows:
     def energy(self, signal: Tensor, own: float | Tensor, around: float | Tensor) -> Tensor:
         axes = [axis for axis, w in enumerate(self.windows, -len(self.windows)) if w > 1]
         weight = around / 3 ** len(axes)
-        bands = self.analyse(signal * weight**0.5)
-        total = squares = (bands * bands).mean(2, True) if bands.shape[2] > 1 else bands * bands
+        # In place where autograd allows it: a step's time goes into fresh memory.
+        squares = self.analyse(signal * weight**0.5).square_()
+        total = squares = squares.mean(2, True) if squares.shape[2] > 1 else squares
         for axis in axes:
             total = _with_neighbours(total, axis)
-        return total + squares * (own / weight)
+        return (
+            total.addcmul_(squares, squares.new_ones(()) * (own / weight))
+            if axes
+            else total * (1 + own / weight)
+        )
 
     def to_nodes(self, values: Tensor) -> Tensor:
         # The constant band is left out: a bright window is not a busy one.

@@ -62,7 +62,7 @@ def restraint(frame: Frame, estimate: Tensor, support: Tensor, constants: Shrink
     """
     factor = frame.from_nodes(constants.off + (constants.on - constants.off) * support)
     energy = frame.energy(estimate, constants.own, constants.around)
-    return torch.addcmul(torch.ones_like(factor), energy, factor).square()
+    return energy.mul_(factor).add_(1).square_()
 
 
 def find_noise(

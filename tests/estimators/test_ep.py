@@ -1,14 +1,12 @@
-import pytest
 import torch
 from torch.distributions import Normal
 
 from amrf_torch import AdaptiveMRF
 from amrf_torch.estimators.ep.measurement import observe
-from amrf_torch.estimators.ep.single import is_simple
 from amrf_torch.linear.system import DenseSystem
 from amrf_torch.operators import ScrambledHadamard
 from amrf_torch.priors.mixture import Mixture, Posterior
-from tests.helpers import digits, error_db, randn, spikes
+from tests.helpers import error_db, randn, spikes
 
 DOUBLE = torch.float64
 
@@ -47,17 +45,6 @@ def test_the_denoiser_matches_numerical_integration():
     torch.testing.assert_close(posterior.evidence, (joint_on.sum(-1) / joint_off.sum(-1)).log())
     torch.testing.assert_close(posterior.mean, weights @ x)
     torch.testing.assert_close(posterior.variance, weights @ x**2 - (weights @ x) ** 2)
-
-
-@pytest.mark.parametrize("shape", [(28, 28), (784,), (784, 1)])
-def test_one_sample_in_numpy_follows_the_steps_of_a_batch(shape):
-    _, y, A = digits(1)
-    model, simple = AdaptiveMRF(shape, None, "ep", stages=4, tolerance=0), []
-    model.stage.register_forward_pre_hook(lambda _, inputs: simple.append(is_simple(*inputs)))
-    single, batch = (vars(model.solve(y.double().expand(n, -1), A)) for n in (1, 2))
-    assert simple == [True] * 4 + [False] * 4
-    for name in "signal", "support", "variance", "noise_variance":
-        torch.testing.assert_close(single[name], batch[name][:1], rtol=1e-9, atol=1e-12)
 
 
 def test_a_sparse_volume_is_exact():

@@ -22,7 +22,6 @@ from amrf_torch.estimators.ep.learned import (
 )
 from amrf_torch.estimators.ep.measurement import signal_scale
 from amrf_torch.estimators.ep.pace import has_settled, restrain
-from amrf_torch.estimators.ep.single import is_simple, take_simple_steps
 from amrf_torch.estimators.ep.state import EPState
 from amrf_torch.estimators.ep.step import take_step, take_steps
 from amrf_torch.estimators.ep.tuning import Tuning
@@ -126,9 +125,7 @@ class ExpectationPropagation(Estimator):
             precision = autocast_dtype(state.signal.device)
             wrap = partial(wrap_halves, self.tuning, self.refiner, precision, state)
         with autocast_off(state.signal.device):
-            if wrap is None and is_simple(state):
-                progress = take_simple_steps(state, self.steps)
-            elif self._compiled is not None and has_values(state.signal):
+            if self._compiled is not None and has_values(state.signal):
                 progress = self._compiled(state, self.steps, wrap)
             else:
                 progress = take_steps(state, self.steps, wrap, take_step)
