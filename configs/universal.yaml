@@ -11,6 +11,7 @@ solver:
 model:
   learning_rate: 0.001
   tuning_rate: 0.004
+  schedule_steps: 11000
 data:
   source: datasets/bsd400.npz
   size: 64
@@ -35,5 +36,5 @@ data:
     - {sensing: motion}
     - {sensing: radon, rates: [0.15, 0.5]}
 trainer:
-  max_epochs: 22
+  max_epochs: 20
   precision: bf16-mixed

@@ -61,6 +61,7 @@ class RecoveryModule(LightningModule):
         tuning_rate: the peak rate for damping, fields, couplings and temperatures.
         initial_weights: a shipped name or a checkpoint to go on from, with a new optimiser.
             It brings its own stages, steps and basis, so the solver may be left out.
+        schedule_steps: the step at which the rates reach zero. By default, the run's last.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class RecoveryModule(LightningModule):
         learning_rate: float = 2e-3,
         tuning_rate: float = 1e-2,
         initial_weights: str | None = None,
+        schedule_steps: int | None = None,
     ) -> None:
         super().__init__()
         if solver is None:
@@ -79,6 +81,7 @@ class RecoveryModule(LightningModule):
             _start_from(initial_weights, solver)
         self.solver = solver.requires_grad_().train()
         self.learning_rate, self.tuning_rate = learning_rate, tuning_rate
+        self.schedule_steps = schedule_steps
         self._resized: dict[tuple[int, ...], UnrolledAdaptiveMRF] = {}
         self._skipped = 0
 
@@ -183,7 +186,7 @@ class RecoveryModule(LightningModule):
         if network:
             groups.append({"params": list(network.values()), "lr": self.learning_rate})
         optimizer = SOAP(groups)
-        total = self.trainer.estimated_stepping_batches
+        total = self.schedule_steps or self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
             remaining = (total - step) / (DECAY_SHARE * total) if total > 0 else 1.0
