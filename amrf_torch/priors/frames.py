@@ -124,15 +124,11 @@ class Windows:
         axes = [axis for axis, w in enumerate(self.windows, -len(self.windows)) if w > 1]
         weight = around / 3 ** len(axes)
         # In place where autograd allows it: a step's time goes into fresh memory.
-        squares = self.analyse(signal * weight**0.5).square_()
+        squares = self.analyse(signal * weight**0.5).pow_(2)
         total = squares = squares.mean(2, True) if squares.shape[2] > 1 else squares
-        for axis in axes:
+        for axis in axes or [-1]:
             total = _with_neighbours(total, axis)
-        return (
-            total.addcmul_(squares, squares.new_ones(()) * (own / weight))
-            if axes
-            else total * (1 + own / weight)
-        )
+        return total.add_(squares.mul_(own / weight))
 
     def to_nodes(self, values: Tensor) -> Tensor:
         # The constant band is left out: a bright window is not a busy one.

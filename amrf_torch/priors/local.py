@@ -62,7 +62,7 @@ def restraint(frame: Frame, estimate: Tensor, support: Tensor, constants: Shrink
     """
     factor = frame.from_nodes(constants.off + (constants.on - constants.off) * support)
     energy = frame.energy(estimate, constants.own, constants.around)
-    return energy.mul_(factor).add_(1).square_()
+    return energy.mul_(factor).add_(1).pow_(2)
 
 
 def find_noise(
