@@ -61,6 +61,7 @@ class State:
         has_estimate: False until there is an estimate to adapt the MRF to.
         bounds: on the signal, in the user's units. The model sets them after `start`.
         written: `signal` as the estimator left it.
+        known_noise: σ² as the user gave it, like `noise`. The model sets it after `start`.
     """
 
     basis: Basis
@@ -77,6 +78,7 @@ class State:
     has_estimate: bool = True
     bounds: Bounds | None = None
     written: Tensor | None = None
+    known_noise: Tensor | None = None
 
     def scaled_bounds(self) -> tuple[Tensor | None, Tensor | None]:
         """Return the bounds in the units of `signal`, against which they broadcast."""
@@ -124,6 +126,10 @@ class Estimator(nn.Module):
     def start(self, y: Tensor, prepared: Any, basis: Basis) -> State:
         """Return the state before the first stage, for real measurements `(batch, M)`."""
         raise NotImplementedError
+
+    def rescale(self, state: Any, spread: Tensor) -> State:
+        """Tell the first state each signal's standard deviation. By default, it is ignored."""
+        return state
 
     def resume(self, state: Any, guess: Guess) -> State:
         """Move the first state to an earlier estimate. By default, it is ignored."""

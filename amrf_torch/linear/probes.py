@@ -106,6 +106,13 @@ def _pink_amplitude(height: int, width: int, depth: int, axes: int) -> Tensor:
     return amplitude * math.sqrt(amplitude.numel()) / amplitude.norm()
 
 
+def row_energies(sensing: Sensing, basis: Basis, like: Tensor, probes: int = 16) -> Tensor:
+    """Estimate each row's response to a picture, `(1 or batch, M)`, up to a common factor."""
+    pictures = 1 + pink(random_signs(probes, sensing.size[1], like), basis)
+    squares = to_peak(sensing.forward(pictures[None]), (1, 2))[0].square().sum(1)
+    return squares.unflatten(1, (1 + sensing.complex_measurements, -1)).sum(1)
+
+
 def column_energies(sensing: Sensing, like: Tensor) -> Tensor:
     """Estimate the squared norm of each column, `(1, columns)`, as the mean of (Aᵀv)²."""
     rows, columns = sensing.size

@@ -13,6 +13,7 @@ from amrf_torch._products import times
 from amrf_torch.bases import Basis
 from amrf_torch.operators import AlongAxis, LinearOperator
 from amrf_torch.operators.matrix import MatrixOperator
+from amrf_torch.operators.product import product
 from amrf_torch.operators.rows import Rows
 from amrf_torch.operators.stack import OperatorStack
 
@@ -176,6 +177,10 @@ class Sensing:
         units = (like.new_zeros(*part.shape[:2], size).scatter_(2, part, 1) for part in parts)
         columns = torch.cat([self.forward(unit) for unit in units], 1)
         return columns.reshape(len(columns), *index.shape[1:], -1)
+
+    def followed_by(self, W: LinearOperator) -> "Sensing":
+        """Return the map WA, for an operator on the real or complex measurements."""
+        return replace(self, source=product(W, self.source))
 
     def rows(self, index: Tensor) -> "Sensing":
         """Return the map to some of the measurements. A complex one counts once.

@@ -122,6 +122,10 @@ class AdaptiveMRF(Model):
     def is_fixed(self) -> bool:
         return self.method != "auto" and not self.chooses_basis and super().is_fixed
 
+    @property
+    def _learns_noise(self) -> bool:
+        return not self.is_fixed
+
     def resized(self, shape: Sequence[int]) -> Self:
         if hasattr(self, "atoms") and tuple(shape) != self.shape:
             raise ValueError(f"The atoms have shape {self.shape}, so cannot serve {tuple(shape)}.")

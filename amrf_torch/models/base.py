@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from amrf_torch._compat import children
-from amrf_torch._tensors import Array, autocast_off, check_shape
+from amrf_torch._tensors import Array, check_shape
 from amrf_torch._tracing import has_values
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record, lay_out
 from amrf_torch.estimators.base import Estimator, Guess, State
@@ -20,6 +21,9 @@ from amrf_torch.models.prepared import Prepared
 from amrf_torch.operators import Convolution
 from amrf_torch.solve.border import cropped, extended
 from amrf_torch.solve.inputs import Operator, check_inputs
+from amrf_torch.solve.noise.fit import Fitter
+from amrf_torch.solve.noise.given import Noise, NoiseLike, check_variances, read_noise
+from amrf_torch.solve.noise.learning import solve_under_noise
 from amrf_torch.solve.problem import (
     BoundsLike,
     Problem,
@@ -28,8 +32,16 @@ from amrf_torch.solve.problem import (
     one_by_one,
     take_mask,
 )
-from amrf_torch.solve.reliability import alert, explain, judge
-from amrf_torch.solve.result import Recovery, ReliabilityWarning, combine, concatenate, reshaped
+from amrf_torch.solve.reliability import alert, explain
+from amrf_torch.solve.result import (
+    Recovery,
+    ReliabilityWarning,
+    combine,
+    concatenate,
+    reshaped,
+    with_missing_rows,
+    with_outliers_like,
+)
 from amrf_torch.solve.solver import Solver
 from amrf_torch.solve.stage import Stage
 from amrf_torch.solve.start import read_init
@@ -118,14 +130,22 @@ class Model(nn.Module):
         return other
 
     def forward(
-        self, y: Array, A: Operator, *, mask: Array | None = None, bounds: BoundsLike = None
+        self,
+        y: Array,
+        A: Operator,
+        *,
+        mask: Array | None = None,
+        bounds: BoundsLike = None,
+        noise: NoiseLike = None,
+        offset: bool = False,
     ) -> Tensor:
         """Return the signals `(..., *shape)` behind measurements `(..., M)`. See `solve`.
 
         Gives one `ReliabilityWarning` if any is not reliable, except in a step of training.
         """
         # A subclass's own `solve` may not know these options.
-        options: dict[str, Any] = {"mask": mask, "bounds": bounds}
+        options: dict[str, Any] = {"mask": mask, "bounds": bounds, "noise": noise}
+        options["offset"] = offset or None
         result = self.solve(y, A, **{k: v for k, v in options.items() if v is not None})
         self.warn_if_unreliable(result)
         return result.signal
@@ -134,9 +154,8 @@ class Model(nn.Module):
         """Give the call's warning, at the line that called the module whose `forward` asks."""
         reliable = result.reliable
         judged = reliable is not None and has_values(reliable) and not self._is_learning()
-        if judged and (count := int((~reliable).sum())):
-            message = explain(count, reliable.numel())
-            warnings.warn(message, ReliabilityWarning, stacklevel=_CALLER_OF_MODULE)
+        if judged and not reliable.all():
+            warnings.warn(explain(result), ReliabilityWarning, stacklevel=_CALLER_OF_MODULE)
 
     def _is_learning(self) -> bool:
         tracked = self.training and torch.is_grad_enabled()
@@ -153,6 +172,8 @@ class Model(nn.Module):
         bounds: BoundsLike = None,
         on_stage: Callable[[str, int, int], object] | None = None,
         init: Recovery | Array | None = None,
+        noise: NoiseLike = None,
+        offset: bool = False,
     ) -> Recovery:
         """Recover x from y = Ax + n, on the device and in the precision of y.
 
@@ -171,12 +192,17 @@ class Model(nn.Module):
             on_stage: called after each stage with the estimator's name, the stage's number
                 from 1, and the most stages that it may run.
             init: an earlier result or signal to start from, for each sample or for all.
+            noise: variances in a shape that broadcasts to that of y, an `(M, M)` covariance, one
+                among coils, "poisson" or "white". None has `AdaptiveMRF` learn it, and is "white"
+                for other models.
+            offset: also estimate a constant that is added to y.
         """
         limits = check_bounds(self.bounds if bounds is None else bounds, self.complex_signal)
         model, blur = self, None
         if isinstance(A, Convolution) and (scene := A.scene_shape(self.shape)) != self.shape:
             model, blur = self.resized(scene), A
         y, measured = take_mask(y, mask)
+        given = tuple(getattr(y, "shape", ()))
         y, sensing, batch = check_inputs(y, A, model.shape, self.complex_signal, self.joint)
         if isinstance(A, Convolution) and has_values(y) and not sensing.complex_measurements:
             A.check_edges(y)
@@ -184,20 +210,31 @@ class Model(nn.Module):
             measured = measured.expand(*batch, -1) if sensing.per_sample else measured
             measured = measured.reshape(len(y), -1)
         problem = Problem(y, sensing, history, progress, limits, on_stage)
+        problem = self._with_noise(problem, noise, offset, given, batch)
         if init is not None and len(y):
             init = init if blur is None else extended(init, blur)
             problem = replace(problem, guess=model._guess(init, batch, problem))
-        result = model.solve_checked(problem, batch, measured=measured)
+        result = with_outliers_like(model.solve_checked(problem, batch, measured=measured), given)
         return result if blur is None else cropped(result, blur)
+
+    def _with_noise(
+        self, problem: Problem, noise: NoiseLike, offset: bool, *shapes: tuple[int, ...]
+    ) -> Problem:
+        noise = "white" if noise is None and not self._learns_noise else noise
+        read = read_noise(noise, *shapes, problem.y, problem.sensing)
+        return replace(problem, noise=replace(read, offset=offset))
 
     def _guess(self, init: Recovery | Array, batch: tuple[int, ...], problem: Problem) -> Guess:
         return read_init(init, self.shape, batch, problem)
 
-    def prepare(self, y: Array, A: Operator) -> Prepared:
+    def prepare(
+        self, y: Array, A: Operator, *, noise: NoiseLike = None, offset: bool = False
+    ) -> Prepared:
         """Check and factor A once. Return a module that maps measurements like y to signals."""
-        y, sensing, _ = check_inputs(y, A, self.shape, self.complex_signal, self.joint)
-        bounds = check_bounds(self.bounds, self.complex_signal)
-        return Prepared(self, Problem(y, sensing, bounds=bounds))
+        given = tuple(getattr(y, "shape", ()))
+        y, sensing, batch = check_inputs(y, A, self.shape, self.complex_signal, self.joint)
+        problem = Problem(y, sensing, bounds=check_bounds(self.bounds, self.complex_signal))
+        return Prepared(self, self._with_noise(problem, noise, offset, given, batch))
 
     def compile(self, **options: Any) -> None:
         """Compile the estimators' steps, in place. The options are those of `torch.compile`."""
@@ -209,6 +246,10 @@ class Model(nn.Module):
     def is_fixed(self) -> bool:
         """Whether a call runs the same operations whatever y holds, so that it can be traced."""
         return not self.tolerance and self.first_estimator().is_fixed
+
+    @property
+    def _learns_noise(self) -> bool:
+        return False
 
     def solve_checked(
         self,
@@ -230,17 +271,14 @@ class Model(nn.Module):
             if isinstance(source, Tensor) and sensing.per_sample:
                 sensing = replace(sensing, source=source.new_ones(source.shape[1:]))
             # Solved only to learn the shapes of the empty result.
-            y, measured = y.new_zeros(1, y.shape[1]), None
+            y, measured, problem = y.new_zeros(1, y.shape[1]), None, replace(problem, noise=Noise())
         chunk = CPU_CHUNK if y.device.type == "cpu" else ACCELERATOR_CHUNK
         problem = replace(problem, y=y, sensing=sensing, chunk=chunk)
-        results = []
-        parts = [problem] if measured is None else measured_parts(problem, measured)
-        if not self._batches_operators:
-            parts = [single for part in parts for single in one_by_one(part)]
-        for part in parts:
-            result = run(self.solve_problem, part, fixed=self.is_fixed)
-            with autocast_off(y.device):
-                results.append(replace(result, reliable=judge(result, part, self.basis)))
+        results, solve = [], partial(solve_under_noise, Fitter(self.solve_problem, self.basis))
+        for part, mask in measured_parts(problem, measured):
+            check_variances(part.noise)
+            for single in one_by_one(part, stacks=self._batches_operators):
+                results.append(with_missing_rows(run(solve, single, fixed=self.is_fixed), mask))
         result, count = concatenate(results), math.prod(batch)
         stacked = self.joint or self.basis.bands.graph is not None
         if not quiet and has_values(result.signal):

@@ -13,7 +13,7 @@ from amrf_torch.linear.probes import response
 from amrf_torch.linear.sensing import Sensing, to_parts
 from amrf_torch.operators.matrix import MatrixOperator
 from amrf_torch.solve.problem import Problem
-from amrf_torch.solve.result import Recovery
+from amrf_torch.solve.result import Recovery, with_outliers_like
 
 
 class Prepared(nn.Module):
@@ -64,7 +64,7 @@ class Prepared(nn.Module):
         quiet = self.model.is_fixed
         check_finite(y, "y", wait=not quiet)
         problem = replace(self._problem, y=parts, history=history, progress=progress)
-        return self.model.solve_checked(problem, batch, quiet=quiet)
+        return with_outliers_like(self.model.solve_checked(problem, batch, quiet=quiet), y.shape)
 
 
 def _with_own_matrix(sensing: Sensing) -> Sensing:

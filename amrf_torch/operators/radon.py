@@ -49,7 +49,7 @@ class Radon(SparseOperator):
         centre = detectors // 2 if centre is None else centre
         views = (view_weights(shape, math.radians(a), detectors, centre) for a in degrees.tolist())
         super().__init__(scipy.sparse.vstack(list(views), format="csr"), shape)
-        self.angles = degrees
+        self.angles, self.centre = degrees, centre
         self.output_shape = (len(degrees), detectors)
 
 

@@ -123,7 +123,7 @@ def _for_snapshots(A: Operator, y: Tensor, shape: tuple[int, ...]) -> LinearOper
         (count, each.size),
         count * rows,
     )
-    stack.output_shape = (count, *grid)  # type: ignore[assignment]
+    stack.output_shape, stack.snapshots = (count, *grid), count  # type: ignore[assignment]
     return stack
 
 

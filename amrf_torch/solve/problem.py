@@ -14,6 +14,7 @@ from amrf_torch.estimators.base import Bounds, Guess
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.operators.rows import check_mask
 from amrf_torch.operators.stack import OperatorStack
+from amrf_torch.solve.noise.given import Noise
 
 BoundsLike = Sequence[float | None] | None
 
@@ -32,6 +33,8 @@ class Problem:
         chunk: the most entries of a working tensor. None solves all samples at once.
         prepared: an estimator, a basis, and what its `prepare` returned for them and this A.
         guess: an earlier estimate, from which an estimator may start.
+        spread: each signal's standard deviation, `(batch,)`, where the known noise tells it better.
+        names: those of the one solver to use, where a model has several, as in `Recovery`.
     """
 
     y: Tensor
@@ -43,6 +46,9 @@ class Problem:
     chunk: int | None = None
     prepared: tuple[object, object, object] | None = None
     guess: Guess | None = None
+    noise: Noise = Noise()
+    names: Tensor | None = None
+    spread: Tensor | None = None
 
     def select(self, index: Tensor | slice) -> "Problem":
         """Return some samples. They report no `progress`, so that none is counted twice."""
@@ -50,13 +56,20 @@ class Problem:
         if sensing.per_sample:
             sensing = replace(sensing, source=sensing.source[index])  # type: ignore[index]
         guess = self.guess and map_tensors(lambda values: values[index], self.guess)
-        return replace(self, y=self.y[index], sensing=sensing, guess=guess, progress=None)
+        spread = None if self.spread is None else self.spread[index]
+        changes: dict[str, Any] = {
+            "guess": guess,
+            "noise": self.noise.select(index),
+            "spread": spread,
+        }
+        return replace(self, y=self.y[index], sensing=sensing, progress=None, **changes)
 
     def rows(self, index: Tensor) -> "Problem":
         """Return the problem with only these measurements, indexed as for `Sensing.rows`."""
         parts = self.y.unflatten(1, (1 + self.sensing.complex_measurements, -1))
         y = parts.gather(2, index[..., None, :].expand(*parts.shape[:2], -1)).flatten(1)
-        return replace(self, y=y, sensing=self.sensing.rows(index), prepared=None)
+        sensing, noise = self.sensing.rows(index), self.noise.rows(index)
+        return replace(self, y=y, sensing=sensing, noise=noise, prepared=None)
 
 
 def check_bounds(bounds: Any, complex_signal: bool) -> Bounds | None:
@@ -101,16 +114,23 @@ def take_mask(y: Any, mask: Array | None) -> tuple[Any, Tensor | None]:
     return np.where(measured.numpy(), y, y.dtype.type(0)), measured
 
 
-def one_by_one(problem: Problem) -> list[Problem]:
-    """Return a problem for each sample, if each has an operator of its own."""
-    if not isinstance(problem.sensing.source, OperatorStack):
+def one_by_one(problem: Problem, *, stacks: bool) -> list[Problem]:
+    """Split the samples if each has its own weights, or unless `stacks` its own operator."""
+    if problem.noise.is_shared and (
+        stacks or not isinstance(problem.sensing.source, OperatorStack)
+    ):
         return [problem]
     singles = (problem.select(slice(k, k + 1)) for k in range(len(problem.y)))
     return [replace(single, progress=problem.progress) for single in singles]
 
 
-def measured_parts(problem: Problem, measured: Tensor) -> Iterator[Problem]:
-    """Yield a problem for each run of samples with the same mask, `(batch, M)`, in order."""
+def measured_parts(
+    problem: Problem, measured: Tensor | None
+) -> Iterator[tuple[Problem, Tensor | None]]:
+    """Yield a problem and its mask for each run of samples with the same mask, `(batch, M)`."""
+    if measured is None:
+        yield problem, None
+        return
     if len(empty := (~measured.any(1)).nonzero()):
         raise ValueError(
             f"{len(empty)} sample(s) of y have no measurement left, the first at flat index "
@@ -121,5 +141,5 @@ def measured_parts(problem: Problem, measured: Tensor) -> Iterator[Problem]:
     begin = 0
     for mask, count in zip(masks, counts.tolist(), strict=True):
         part = replace(problem.select(slice(begin, begin + count)), progress=problem.progress)
-        yield part if mask.all() else part.rows(mask.nonzero()[:, 0])
+        yield part if mask.all() else part.rows(mask.nonzero()[:, 0]), mask
         begin += count

@@ -1,19 +1,22 @@
 """Whether an estimate can be trusted: is its error nearer a tenth of the signal's energy, or half?
 
-There are two witnesses. But for an image's mean, neither sees what A never measures.
+The witnesses are the prediction risk, the posterior and the residuals. But for an image's mean,
+none sees what A never measures.
 """
 
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import dot, or_one, ratio, to_peak
+from amrf_torch._tensors import autocast_off, dot, or_one, ratio, to_peak
 from amrf_torch.bases.base import Basis
 from amrf_torch.linear.probes import response
 from amrf_torch.linear.sensing import Sensing, flat_parts
+from amrf_torch.solve.noise.residuals import Residuals
 from amrf_torch.solve.problem import Problem
-from amrf_torch.solve.result import ConvergenceWarning, Recovery
+from amrf_torch.solve.result import CAUSES, ConvergenceWarning, Recovery
 
 # The most of y, and of the signal, that an estimate may fail to predict. A wrong matrix looks like
 # noise, so this is also the most noise: an SNR of about 3 dB.
@@ -44,6 +47,52 @@ COLOURS = 4
 # Two channels' energies overlap by about a third where they share a support and their values are
 # independent, and by a third of their density where they do not.
 SHARED_OVERLAP = 0.15
+# The residuals contradict the noise model beyond these values. See `Residuals`.
+TAILS, TREND, EXCESS, BIAS, CORRELATION = 0.1, 0.12, 0.5, 0.15, 0.6
+# A mean or a correlation must also be this many times its spread by chance, 1/√M, and the
+# residuals must hold this share of y. No real instrument is exact.
+SURE, MATERIAL = 4.5, 1e-3
+
+ADVICE = {
+    "offset": "y seems to hold an offset, such as a dark level. Pass offset=True.",
+    "operator": (
+        "Neighbouring residuals agree, so the operator is slightly wrong, as with a wrong centre "
+        "of rotation, or the noise is correlated and noise= needs its covariance."
+    ),
+    "photon noise": "The residuals grow with y, as photon noise does. Pass noise='poisson'.",
+    "bad readings": (
+        "The residuals have heavy tails, as bad readings or rows of unequal noise give. Pass mask= "
+        "or each row's noise=, or let AdaptiveMRF learn the noise."
+    ),
+    "poor fit": (
+        "The estimate does not predict measurements that it did not see, or is too uncertain. "
+        "Likely causes: A is not the matrix that measured y, or misses the mean; too few rows, or "
+        "too much noise; a basis in which the signal is not sparse (try basis='auto'); MATLAB's "
+        "column-major order; a complex signal taken as real (complex_signal=True); a volume taken "
+        "for channels (volume=True)."
+    ),
+}
+
+
+def with_verdict(result: Recovery, problem: Problem, basis: Basis, e: Residuals) -> Recovery:
+    """Fill in `reliable` and `flaws`, for a whitened problem and the result's residuals."""
+    chance, material = SURE / problem.y.shape[1] ** 0.5, e.share > MATERIAL
+    with autocast_off(problem.y.device):
+        found = {
+            "offset": material & (e.bias > max(BIAS, chance**2)),
+            "operator": material & (e.correlation > max(CORRELATION, chance)),
+            "photon noise": (e.trend > max(TREND, chance / 2)) & (e.excess > EXCESS),
+            "bad readings": e.tails > TAILS,
+            "poor fit": ~judge(result, problem, basis),
+        }
+    flaws = sum(found[cause] * 2**k for k, cause in enumerate(CAUSES))
+    return replace(result, reliable=flaws == 0, flaws=flaws)  # type: ignore[arg-type]
+
+
+def with_cause(result: Recovery, cause: str) -> Recovery:
+    """Return the result with every sample unreliable for this cause too."""
+    flaws = result.flaws | 2 ** CAUSES.index(cause)
+    return replace(result, reliable=flaws == 0, flaws=flaws)
 
 
 @torch.no_grad()
@@ -161,13 +210,11 @@ def _lack_shared_support(coefficients: Tensor, basis: Basis) -> bool:
     return bool(overlap < SHARED_OVERLAP * most - torch.finfo(own.dtype).eps ** 0.5 * own)
 
 
-def explain(count: int, total: int) -> str:
-    """Return the text of the warning that so many of a call's samples are not reliable."""
+def explain(result: Recovery) -> str:
+    """Return the text of the warning that some of a call's samples are not reliable."""
+    flaws = {2 ** len(CAUSES) - 1} if result.flaws is None else set(result.flaws.flatten().tolist())
+    advice = [ADVICE[cause] for k, cause in enumerate(CAUSES) if any(f & 2**k for f in flaws)]
     return (
-        f"{count} of {total} samples are probably far from their signals: the estimate does not "
-        "predict measurements that it did not see, or is too uncertain. Likely causes: A is not "
-        "the matrix that measured y, or misses the mean; too few rows, or too much noise; a basis "
-        "in which the signal is not sparse (try basis='auto'); MATLAB's column-major order; a "
-        "complex signal taken as real (complex_signal=True); a volume taken for channels "
-        "(volume=True). The `reliable` field of solve() tells which samples."
+        f"{int((~result.reliable).sum())} of {result.reliable.numel()} samples are probably far "
+        f"from their signals. {' '.join(advice)} The `reliable` field of solve() tells which."
     )

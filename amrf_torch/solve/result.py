@@ -1,5 +1,6 @@
 """What a solver returns, and how the results of several solvers are merged."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -14,6 +15,8 @@ T = TypeVar("T")
 
 # A name keeps its first 24 ASCII characters, eight in each integer.
 WORDS, WORD = 3, 8
+# Why a sample may not be reliable, from the most telling. Each is a bit of `Recovery.flaws`.
+CAUSES = ("offset", "operator", "photon noise", "bad readings", "poor fit")
 
 
 class ConvergenceWarning(UserWarning):
@@ -63,6 +66,9 @@ class Recovery:
         names: `estimator` and `basis`, encoded, so that every field is a tensor.
         prediction_risk: the expected squared error in predicting a measurement that the estimate
             did not see, noise included, over the mean square of y. Infinite if it diverged.
+        outliers: True for the measurements that were left out as bad readings, shaped like y.
+        offset: the constant in y, `(...)`. It is 0 without `offset=True`.
+        flaws: `cause`, encoded.
     """
 
     signal: Tensor
@@ -78,6 +84,9 @@ class Recovery:
     signal_variance: Tensor = None  # type: ignore[assignment]
     names: Tensor = field(default=None, repr=False)  # type: ignore[assignment]
     prediction_risk: Tensor = None  # type: ignore[assignment]
+    outliers: Tensor = None  # type: ignore[assignment]
+    offset: Tensor = None  # type: ignore[assignment]
+    flaws: Tensor = field(default=None, repr=False)  # type: ignore[assignment]
 
     @property
     def estimator(self) -> np.ndarray:
@@ -88,6 +97,12 @@ class Recovery:
     def basis(self) -> np.ndarray:
         """The name of each sample's basis, as strings `(...)`. No basis is "identity"."""
         return decode(self.names[..., 1, :])
+
+    @property
+    def cause(self) -> np.ndarray:
+        """Why each sample is not reliable, as one of `CAUSES` or as "", `(...)`."""
+        flaws = self.flaws.cpu().numpy()
+        return np.select([flaws & 2**k > 0 for k in range(len(CAUSES))], CAUSES, "")
 
 
 def encode(names: tuple[str, ...], like: Tensor) -> Tensor:
@@ -130,6 +145,20 @@ def reshaped(result: Recovery, shape: tuple[int, ...]) -> Recovery:
     changes: dict[str, Any] = {name: getattr(result, name).reshape(-1, *shape) for name in names}
     stages = [replace(s, signal=s.signal.reshape(-1, *shape)) for s in result.history or ()]
     return replace(result, history=tuple(stages) or None, **changes)
+
+
+def with_missing_rows(result: Recovery, measured: Tensor | None) -> Recovery:
+    """Give `outliers` an entry for every row, where the result has only the `measured` ones."""
+    if measured is None:
+        return result
+    whole = measured.new_zeros(len(result.outliers), len(measured))
+    return replace(result, outliers=whole.masked_scatter(measured, result.outliers))
+
+
+def with_outliers_like(result: Recovery, shape: tuple[int, ...]) -> Recovery:
+    """Give `outliers` the shape of y, unless a batch of matrices has repeated y."""
+    fits = result.outliers.numel() == math.prod(shape) and len(shape) >= result.outliers.ndim
+    return replace(result, outliers=result.outliers.reshape(shape)) if fits else result
 
 
 def concatenate(results: Sequence[T]) -> T:

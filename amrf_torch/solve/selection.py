@@ -62,6 +62,8 @@ class Selection:
         if not has_values(problem.y):
             local = self.methods and isinstance(self.basis, LocalDCTBasis)
             return self.solver_for("splitting" if local else "ep", self.basis)(problem)
+        if problem.names is not None:
+            return next(s for s, same in self._named(problem.names) if same.all())(problem)
         with _reporting_late(problem) as problem:
             contest = Contest(problem, self.basis)
             done = self._resume(contest) if isinstance(problem.guess, Earlier) else contest.nobody
@@ -84,15 +86,19 @@ class Selection:
             basis = first if key == 1 else shared_basis(name, first.shape, first.volume)
             yield basis, gate, names if self.methods else ["ep"]
 
+    def _named(self, names: Tensor) -> Iterator[tuple[Solver, Tensor]]:
+        """Yield each solver, and which samples bear its names."""
+        for basis, _, methods in self._candidates():
+            for solver in (self.solver_for(name, basis) for name in methods):
+                yield solver, (names == encode(solver.names, names)).flatten(1).all(1)
+
     def _resume(self, contest: Contest) -> Tensor:
         """Go on with the solver of each earlier result. Tell where no other need be tried."""
         earlier = contest.problem.guess
         assert isinstance(earlier, Earlier)
-        for basis, _, names in self._candidates():
-            for solver in (self.solver_for(name, basis) for name in names):
-                same = (earlier.names == encode(solver.names, earlier.risk)).flatten(1).all(1)
-                if same.any():
-                    contest.enter(solver, same, earlier)
+        for solver, same in self._named(earlier.names):
+            if same.any():
+                contest.enter(solver, same, earlier)
             if contest.solved.all():
                 break
         return contest.confirm(earlier.risk) if contest.solved.any() else contest.nobody

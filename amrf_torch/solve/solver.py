@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import autocast_off, ratio, to_peak
+from amrf_torch._tensors import autocast_off, or_one, ratio, to_peak
 from amrf_torch.bases.base import Basis
 from amrf_torch.estimators.base import Estimator, State
 from amrf_torch.linear.sensing import from_parts, to_parts
@@ -96,6 +96,11 @@ class Solver:
                 low, high = (None if side is None else side - centre for side in bounds)
                 bounds = low, high
         state = self.estimator.start(y, prepared, self.basis)
+        if problem.spread is not None:
+            state = self.estimator.rescale(state, problem.spread)
+        if (deviations := problem.noise.deviations) is not None:
+            unit, parts = or_one(state.noise_unit), 1 + problem.sensing.complex_measurements
+            state = replace(state, known_noise=(deviations[:, 0] / unit) ** 2 / parts)
         if bounds is not None:
             state = replace(state, bounds=bounds)
         return state if guess is None else self.estimator.resume(state, guess)

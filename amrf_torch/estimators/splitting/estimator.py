@@ -1,6 +1,7 @@
 """Splitting as the estimator. It needs only products with A and Aᴴ, and assumes nothing of A."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -122,6 +123,16 @@ class Splitting(Estimator):
             weighted_gcv=one * gain.flatten(),
             log_energy=nodes,
         )
+
+    def rescale(self, state: SplittingState, spread: Tensor) -> SplittingState:
+        """Change the units, since τ and the network take the signal's spread to be 1."""
+        factor = or_one(spread / or_one(state.scale))
+        powers = {"scale": 1, "noise_unit": 1, "noise": -2, "gcv": -2, "weighted_gcv": -2}
+        powers |= dict.fromkeys(("signal", "measurements", "probe", "estimate"), -1)
+        changes: dict[str, Any] = {name: getattr(state, name) for name in powers}
+        for name, values in changes.items():
+            changes[name] = values * per_sample(factor, values) ** powers[name]
+        return replace(state, **changes)
 
     def resume(self, state: SplittingState, guess: Guess) -> SplittingState:
         """The guess becomes z, and τ starts from the error that its residual shows."""

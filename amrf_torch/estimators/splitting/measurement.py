@@ -92,5 +92,7 @@ def _find_noise(state: SplittingState, residual: Tensor) -> SplittingState:
     weighted_gcv = torch.div(*assess(state.probe, state.sensing.adjoint(residual)))
     gcv = noise / freedom
     noise = noise.maximum(LEAST_NOISE * state.rate**2 * gcv)
+    if state.known_noise is not None:
+        noise = noise.maximum(state.known_noise)
     damped = state.noise * (noise / state.noise) ** NOISE_DAMPING
     return replace(state, noise=damped, weighted_gcv=weighted_gcv, gcv=gcv)

@@ -1,0 +1,48 @@
+"""An offset that the estimate has absorbed, as the sky under stars or a trace's baseline."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from amrf_torch._tensors import autocast_off, to_peak
+from amrf_torch.linear.probes import looks_random
+from amrf_torch.linear.sensing import flat_parts
+from amrf_torch.solve.noise.fit import Fit, Fitter
+from amrf_torch.solve.problem import Problem
+from amrf_torch.solve.reliability import MATERIAL, effective_count
+from amrf_torch.solve.result import Recovery
+from amrf_torch.solve.sparsity import noise_share
+
+# An estimate is spiky if about its median it has under this share of its values in use.
+SPIKY = 0.3
+# A constant counts from this share of the energy.
+SHARE = 0.05
+# With a risk of this many times the noise, it may have built the constant out of spikes.
+LOOSE = 3.0
+
+
+@torch.no_grad()
+def may_hide_offset(result: Recovery, problem: Problem, fitter: Fitter) -> Tensor:
+    """Tell where y has a mean, and the estimate is spikes on a pedestal or spikes that fit ill."""
+    y, signal = to_peak(problem.y)[0], to_peak(flat_parts(result.signal))[0]
+    level = result.reliable & (y.mean(1).square() > 4 * SHARE * y.square().mean(1))
+    if problem.noise.offset or not level.any():
+        return torch.zeros_like(level)
+    median = signal.median(1, keepdim=True).values
+    spiky = effective_count(signal - median) < SPIKY * signal.shape[1]
+    raised = median[:, 0].square() > SHARE * signal.square().mean(1)
+    loose = result.prediction_risk > LOOSE * noise_share(result, problem) + MATERIAL
+    with autocast_off(y.device):  # a random A cannot build one
+        return level & spiky & (raised | loose & ~looks_random(problem.sensing, fitter.basis, y))
+
+
+@torch.no_grad()
+def hides_offset(fit: Fit, problem: Problem, fitter: Fitter) -> bool:
+    """Tell whether a sparse signal and an offset predict one sample better than this fit does."""
+    other = fitter(replace(problem, noise=replace(problem.noise, offset=True), history=False))
+    peak = to_peak(problem.y)[1]
+    held, found = (
+        f.result.prediction_risk * (f.white.y / peak).square().mean() for f in (fit, other)
+    )
+    return bool(found < held) and other.result.basis[0] == "identity"

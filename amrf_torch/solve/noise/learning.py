@@ -1,0 +1,117 @@
+"""Solving under noise that is not known: reweighted fits around any solver.
+
+Each round fits the variance of the last residuals to the fitted values, leaves out the rows that
+stand far out of it, and solves again. A row comes back if the solve without it predicts it.
+"""
+
+from dataclasses import replace
+
+import torch
+
+from amrf_torch._tensors import autocast_off, or_one, to_peak
+from amrf_torch._tracing import has_values
+from amrf_torch.linear.probes import row_energies
+from amrf_torch.solve.noise.baseline import hides_offset, may_hide_offset
+from amrf_torch.solve.noise.fit import Fit, Fitter, Misses, weighted
+from amrf_torch.solve.noise.residuals import Residuals, outlier_limit
+from amrf_torch.solve.noise.stuck import MISSED, may_be_stuck, stuck_rows
+from amrf_torch.solve.noise.systematic import allow_for_systematic, may_be_systematic
+from amrf_torch.solve.noise.variance import POWERS
+from amrf_torch.solve.problem import Problem
+from amrf_torch.solve.reliability import with_cause, with_verdict
+from amrf_torch.solve.result import Recovery, put, take
+
+# The most solves after the first, and their number for noise="poisson".
+ROUNDS, POISSON_ROUNDS = 8, 2
+# The rounds end once this share of the outliers changes, and the log variances by this spread.
+FEW, SETTLED = 0.05, 0.15
+# Once a fault has shown, a row is suspect if normal noise reaches it in one problem of so many.
+SUSPECT_ODDS = 30
+# And it must miss by this many times the mean z². Outliers make a fit stiff, so good rows miss too.
+FOREMOST = 9.0
+# A row that responds to a picture with over this many times the median row's energy may miss in
+# proportion, as at the centre of k-space.
+STRONG = 4.0
+# For the first solve of counts, a row's variance is its value plus this share of the mean value.
+FIRST_FLOOR = 0.3
+
+
+def solve_under_noise(fitter: Fitter, problem: Problem) -> Recovery:
+    """Solve and judge a problem whose noise is shared by its samples."""
+    if problem.noise.kind == "poisson":
+        return _solve_counts(fitter, problem)
+    first = fitter(problem)
+    residuals = Residuals.of(first.result, first.white)
+    result = with_verdict(first.result, first.white, fitter.basis, residuals)
+    if problem.noise.kind == "white" or not has_values(problem.y):
+        return result
+    uneven = residuals.are_uneven(problem.y.shape[1])
+    doubtful = (uneven | may_be_stuck(problem)) & result.prediction_risk.isfinite()
+    raised, shared = may_hide_offset(result, problem, fitter), may_be_systematic(residuals, problem)
+    for index in (doubtful | raised | shared).nonzero():
+        own = slice(int(index), int(index) + 1)
+        single, judged = replace(problem.select(own), guess=None), take(result, own)
+        fit = Fit(take(first.result, own), first.white.select(own))
+        learned = _learn(fitter, single, fit, bool(uneven[own])) if doubtful[own] else None
+        # Under a wrong operator the rows that stand out are no worse than the rest.
+        if learned and (
+            learned[1].reliable or "operator" not in (*judged.cause, *learned[1].cause)
+        ):
+            fit, judged = learned
+        elif raised[own] and hides_offset(fit, single, fitter):
+            judged = with_cause(judged, "offset")
+        if shared[own] and judged.reliable:
+            judged = allow_for_systematic(fitter, single, fit, judged)
+        result = put(result, index, judged)
+    return result
+
+
+def _solve_counts(fitter: Fitter, problem: Problem) -> Recovery:
+    """Weigh one sample's rows by their values, and then by their fitted ones."""
+    y = to_peak(problem.y.detach())[0][0].relu()
+    # The size of a count is not known yet. Taken too small, it leaves σ² to the estimator.
+    variances = (y + FIRST_FLOOR * or_one(y.mean())) * torch.finfo(y.dtype).eps
+    for number in range(POISSON_ROUNDS + 1):
+        progress = problem.progress if number == POISSON_ROUNDS else None
+        fit = fitter(weighted(replace(problem, progress=progress), variances))
+        misses = Misses.of(fit, problem, variances, slice(None), families=1)
+        variances = misses.variances
+    return fitter.judged(fit, misses.fitted)
+
+
+def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fit, Recovery] | None:
+    """Fit and judge one sample under the noise that its first fit shows, unless that is white."""
+    y, sensing, bad = problem.y.detach(), problem.sensing, fit.result.outliers[0]
+    variances, stuck, cleared = torch.ones_like(bad, dtype=y.dtype), bad, bad
+    with torch.no_grad(), autocast_off(y.device):
+        if not sensing.complex_measurements:
+            z2 = Misses.of(fit, problem, variances, ~bad, families=0).fitted
+            picture = None if fit.result.basis[0] == "identity" else fitter.basis
+            stuck = stuck_rows(y[0], z2, sensing, picture)
+        if not (uneven or stuck.any()):
+            return None
+        energies = row_energies(sensing, fitter.basis, y)[0]
+    allowance = (energies / (STRONG * or_one(energies.median()))).clamp_min(1)
+    limit, chosen = outlier_limit(len(bad), SUSPECT_ODDS), True
+    if stuck.any():  # first, since the rows around them stand out with them
+        fit, bad = fitter(weighted(problem, None), stuck), stuck
+    for number in range(ROUNDS + 1):
+        families = 0 if sensing.complex_measurements else len(POWERS)
+        misses = Misses.of(fit, problem, variances, ~bad, families)
+        z2, unseen = misses.fitted / allowance, misses.unseen / allowance
+        if stuck.any() and unseen[stuck].median() < MISSED:
+            stuck = torch.zeros_like(stuck)
+        suspect = (z2 > limit) & (z2 > FOREMOST * misses.fitted[~bad].mean()) & ~cleared
+        now_bad = torch.where(bad, unseen > limit, suspect) | stuck
+        if not (now_bad.any() or misses.rises):
+            return None
+        change = (misses.variances / variances).log().std()
+        settled = bool((now_bad != bad).sum() <= FEW * bad.sum() and change < SETTLED)
+        if settled and chosen or number == ROUNDS:
+            break
+        cleared, bad, variances = cleared | (bad & ~now_bad), now_bad, misses.variances
+        # Between the first round and the last, the choice of a solver is not made again.
+        chosen = settled or number in (0, ROUNDS - 1)
+        again = weighted(problem, variances if misses.rises else None)
+        fit = fitter(replace(again, names=None if chosen else fit.result.names), bad)
+    return fit, fitter.judged(fit, z2[~bad])

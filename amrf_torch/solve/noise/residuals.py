@@ -1,0 +1,96 @@
+"""What the residuals e = y - Ax̂ of a whitened problem say of its noise."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from amrf_torch._tensors import autocast_off, or_one, ratio, to_peak
+from amrf_torch.linear.sensing import flat_parts
+from amrf_torch.solve.problem import Problem
+from amrf_torch.solve.result import Recovery
+
+# The median of a squared standard normal value.
+MEDIAN_SQUARE = 0.455
+# Residuals below these shares of the prediction risk, and of y's mean square, tell nothing of the
+# noise: they are what a fit leaves that all but interpolates.
+SLACK, ROUNDING = 0.02, 1e-10
+# Normal noise shows an outlier in under one problem of so many.
+ODDS = 3e4
+# Real noise has somewhat heavy tails, which do no harm below this share and this z².
+TAILS, GROSS = 0.05, 100.0
+# A trend counts from this size, and from this over √M, which is 4.5 times its spread by chance.
+TREND, CHANCE = 0.09, 2.6
+
+
+def outlier_limit(rows: int, odds: float = ODDS) -> float:
+    """Return a z² that normal noise on so many rows passes in under one problem of `odds`."""
+    return 2 * math.log(rows * odds)
+
+
+def tail_share(z2: Tensor) -> Tensor:
+    """Return the share of Σz² in the rows beyond `outlier_limit`, for each sample."""
+    return ratio((z2 * (z2 > outlier_limit(z2.shape[1]))).sum(1), z2.sum(1))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Each is `(batch,)`, and small for white Gaussian noise. z is e over its robust spread.
+
+    Attributes:
+        tails: the `tail_share`.
+        largest: z².
+        excess: mean(z²) - 1.
+        trend: the covariance of log(1 + z²) with the fitted value, which is standardised.
+        bias: the share of e's energy in its mean.
+        correlation: of each row's e with the next one's, about their mean.
+        share: of y's variance that is left in e.
+    """
+
+    tails: Tensor
+    largest: Tensor
+    excess: Tensor
+    trend: Tensor
+    bias: Tensor
+    correlation: Tensor
+    share: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, result: Recovery, problem: Problem) -> "Residuals":
+        """Summarise the residuals of a result, with no wait for the device."""
+        (y, peak), parts = to_peak(problem.y), 1 + problem.sensing.complex_measurements
+        with autocast_off(y.device):
+            fitted = problem.sensing.forward(flat_parts(result.signal)) / or_one(peak)
+        e, floor = y - fitted, resolution(result, y)
+        squares = e.square()
+        variance = squares.median(1, keepdim=True).values / MEDIAN_SQUARE + floor
+        if problem.noise.deviations is not None:
+            variance = variance.maximum((problem.noise.deviations / or_one(peak)) ** 2 / parts)
+        z2 = ratio(squares, variance)
+        level = fitted - fitted.mean(1, keepdim=True)
+        trend = ratio((z2.log1p() * level).mean(1), level.square().mean(1).sqrt())
+        energy, e = squares.mean(1) + floor[:, 0], e.unflatten(1, (parts, -1))
+        mean = e.mean(2, keepdim=True)
+        e = e - mean
+        return cls(
+            tails=tail_share(z2),
+            largest=z2.amax(1),
+            excess=z2.mean(1) - 1,
+            trend=trend * (parts == 1),
+            bias=ratio(mean.square().mean((1, 2)), energy),
+            correlation=ratio((e[..., 1:] * e[..., :-1]).sum((1, 2)) / y.shape[1], energy),
+            share=ratio(squares.mean(1), y.var(1, correction=0)),
+        )
+
+    def are_uneven(self, rows: int) -> Tensor:
+        """Tell where some row stands out, or the spread rises with the fitted value."""
+        rises = self.trend > max(TREND, CHANCE / rows**0.5)
+        return (self.tails > TAILS) | (self.largest > GROSS) | rises
+
+
+def resolution(result: Recovery, y: Tensor) -> Tensor:
+    """Return the least variance that a result's residuals can show, `(batch, 1)`."""
+    risk = result.prediction_risk.clamp_max(1)[:, None]
+    return (SLACK * risk + ROUNDING) * y.square().mean(1, keepdim=True)

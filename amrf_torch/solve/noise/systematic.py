@@ -1,0 +1,69 @@
+"""Errors that neighbouring rows share, such as a scanner's drifts and stripes.
+
+With more rows than unknowns, σ² is read from what no signal can fit, and is taken to average out
+over the rows. Shared errors do not, so the estimate fits them with fine hatching. The variance that
+counts is their long-run one, which the means of blocks of rows give.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from amrf_torch._tensors import autocast_off, to_peak
+from amrf_torch.estimators.splitting.measurement import ridge_solve
+from amrf_torch.linear.probes import response
+from amrf_torch.linear.sensing import flat_parts
+from amrf_torch.solve.noise.fit import Fit, Fitter
+from amrf_torch.solve.noise.given import Noise
+from amrf_torch.solve.noise.residuals import Residuals
+from amrf_torch.solve.problem import Problem
+from amrf_torch.solve.result import Recovery
+
+# A block is a square of this side in a sinogram or an image, and else a run of as many rows.
+SIDE = 8
+# With fewer blocks their variance is too rough. It must be this many times the rows' variance.
+BLOCKS, SHARED = 16, 4.0
+# The residuals' correlation from which that is worth asking.
+CORRELATION = 0.1
+# An estimate that stops early leaves smooth residuals too. So many steps of least squares fit them.
+STEPS = 10
+
+
+def may_be_systematic(residuals: Residuals, problem: Problem) -> Tensor:
+    """Tell for each sample whether `allow_for_systematic` is worth asking."""
+    rows, columns = problem.sensing.size
+    return (residuals.correlation > CORRELATION) & (rows > max(columns, BLOCKS * SIDE**2))
+
+
+def allow_for_systematic(fitter: Fitter, problem: Problem, fit: Fit, judged: Recovery) -> Recovery:
+    """Solve one sample again with the long-run variance as σ², if that is far larger."""
+    with torch.no_grad(), autocast_off(problem.y.device):
+        e, peak = _beyond_range(fit)
+        kept = ~fit.result.outliers.repeat(1, 1 + problem.sensing.complex_measurements)
+        grid = getattr(problem.sensing.source, "output_shape", ())[-2:]
+        long_run = _long_run_variance(torch.zeros_like(problem.y).masked_scatter(kept, e), grid)
+    if not long_run > SHARED * e.square().mean():
+        return judged
+    level = (long_run * (1 + problem.sensing.complex_measurements)).sqrt() * peak
+    found = fitter.solve(replace(fit.white, noise=Noise(deviations=level), guess=None))
+    kept_fields = "reliable", "flaws", "outliers", "offset"
+    return replace(found, **{name: getattr(judged, name) for name in kept_fields})
+
+
+def _beyond_range(fit: Fit) -> tuple[Tensor, Tensor]:
+    """Return the residuals that no smooth change of the signal removes, and their unit."""
+    sensing, y = fit.white.sensing, fit.white.y
+    e, peak = to_peak(y - sensing.forward(flat_parts(fit.result.signal)))
+    e, start = e[:, None], y.new_zeros(1, 1, sensing.size[1])
+    unit = replace(sensing, unit=response(sensing, y)[0])
+    return (e - ridge_solve(unit, e, y.new_zeros(()), start, 0 * e, STEPS)[1])[:, 0], peak
+
+
+def _long_run_variance(e: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """Return the mean square of the blocks' sums, over their size."""
+    square = len(grid) == 2 and min(grid) >= SIDE and e.numel() % math.prod(grid) == 0
+    planes, block = (e.view(-1, *grid), (SIDE, SIDE)) if square else (e[None], (1, SIDE**2))
+    return avg_pool2d(planes, block).square().mean() * SIDE**2
