@@ -81,6 +81,15 @@ class FlatPhysics(LinearOperator):
         """Return the model's signals as deepinv's images."""
         return self._unpack(signal, self._image)
 
+    def to_flags(self, rows: Tensor) -> Tensor:
+        """Lay out a flag for each measurement like y. The parts of a stack stay flat, in order."""
+        flags = scatter(rows.float(), self._kept, self._length)
+        if len(self._parts) == 1:
+            flags = self._unpack(
+                torch.complex(flags, flags) if self._paired else flags, self._parts[0]
+            )
+        return flags != 0
+
     def _forward(self, signal: Tensor) -> Tensor:
         images = self.to_images(signal).to(self._image.dtype)
         return self.flatten(as_parts(self.physics.A(images)))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from amrf_torch.interop.flat import FlatPhysics, is_paired
+from amrf_torch.interop.noise import as_option, read_noise
 from amrf_torch.interop.samples import Parts, adjoint, as_parts, split_samples
 from amrf_torch.models.base import Model
 from amrf_torch.operators import Blockwise
@@ -45,18 +46,25 @@ class DeepInvReconstructor(deepinv.models.Reconstructor):
             )
         y, physics = as_parts(y), _differentiable(physics)
         images = _back_project(physics, y)
-        paired = is_paired(physics, images, y)
+        paired, noise = is_paired(physics, images, y), read_noise(physics, y)
         model = self._fitted(images.shape[1 + paired :], paired or images.is_complex())
         if isinstance(physics, deepinv.physics.CompressedSensing) and hasattr(physics, "_A"):
             matrix = physics._A  # factoring it beats iterating with its products
             A = Blockwise(matrix, images.shape[2:], model.shape) if physics.channelwise else matrix
-            result = model.solve(y[0].flatten(1), A)
-            return replace(result, signal=result.signal.reshape(images.shape))
-        results = []
+            rows = noise[0].flatten(1) if isinstance(noise, list) else noise
+            result = model.solve(y[0].flatten(1), A, **as_option(rows))
+            signal, outliers = result.signal.reshape(images.shape), result.outliers.view_as(y[0])
+            return replace(result, signal=signal, outliers=outliers)
+        results, done = [], 0
         for own, measured in split_samples(physics, y, images):
             operator = FlatPhysics(own, images[:1], model.shape, paired=paired)
-            result = model.solve(operator.flatten(measured), operator)
-            results.append(replace(result, signal=operator.to_images(result.signal)))
+            samples, done = slice(done, done + len(measured[0])), done + len(measured[0])
+            rows = (
+                operator.flatten([v[samples] for v in noise]) if isinstance(noise, list) else noise
+            )
+            result = model.solve(operator.flatten(measured), operator, **as_option(rows))
+            signal, outliers = operator.to_images(result.signal), operator.to_flags(result.outliers)
+            results.append(replace(result, signal=signal, outliers=outliers))
         tensors = [name for name, value in vars(results[0]).items() if isinstance(value, Tensor)]
         joined: dict[str, Any] = {n: torch.cat([getattr(r, n) for r in results]) for n in tensors}
         return replace(results[0], **joined)

@@ -118,7 +118,7 @@ def column_energies(sensing: Sensing, like: Tensor) -> Tensor:
     rows, columns = sensing.size
     probes = torch.cat([random_signs(1, rows, like, seed) for seed in range(COLUMN_PROBES)])
     parts = probes.split(1 + PRODUCT_ENTRIES // columns)
-    energies = [sensing.adjoint(part).square().sum(0, keepdim=True) for part in parts]
+    energies = [sensing.adjoint(part).square().sum(-2, keepdim=True) for part in parts]
     return torch.stack(energies).sum(0) / COLUMN_PROBES
 
 

@@ -222,7 +222,7 @@ class Model(nn.Module):
     ) -> Problem:
         noise = "white" if noise is None and not self._learns_noise else noise
         read = read_noise(noise, *shapes, problem.y, problem.sensing)
-        return replace(problem, noise=replace(read, offset=offset))
+        return problem.with_noise(replace(read, offset=offset))
 
     def _guess(self, init: Recovery | Array, batch: tuple[int, ...], problem: Problem) -> Guess:
         return read_init(init, self.shape, batch, problem)
@@ -271,7 +271,7 @@ class Model(nn.Module):
             if isinstance(source, Tensor) and sensing.per_sample:
                 sensing = replace(sensing, source=source.new_ones(source.shape[1:]))
             # Solved only to learn the shapes of the empty result.
-            y, measured, problem = y.new_zeros(1, y.shape[1]), None, replace(problem, noise=Noise())
+            y, measured, problem = y.new_zeros(1, y.shape[1]), None, problem.with_noise(Noise())
         chunk = CPU_CHUNK if y.device.type == "cpu" else ACCELERATOR_CHUNK
         problem = replace(problem, y=y, sensing=sensing, chunk=chunk)
         results, solve = [], partial(solve_under_noise, Fitter(self.solve_problem, self.basis))

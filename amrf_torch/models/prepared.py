@@ -12,6 +12,8 @@ from amrf_torch._tensors import Array, as_tensor, autocast_off, check_finite, ch
 from amrf_torch.linear.probes import response
 from amrf_torch.linear.sensing import Sensing, to_parts
 from amrf_torch.operators.matrix import MatrixOperator
+from amrf_torch.solve.noise.fit import whitened
+from amrf_torch.solve.noise.whitening import Whitening
 from amrf_torch.solve.problem import Problem
 from amrf_torch.solve.result import Recovery, with_outliers_like
 
@@ -33,13 +35,17 @@ class Prepared(nn.Module):
             raise ValueError(
                 "prepare takes one A for all samples. With one for each, call the model itself."
             )
-        self.model, sensing = model, _with_own_matrix(sensing)
+        if problem.noise.deviations is not None and len(problem.noise.deviations) > 1:
+            raise ValueError(
+                "prepare takes one noise= for all samples. With one for each, call the model itself."
+            )
+        self.model, problem = model, replace(problem, sensing=_with_own_matrix(sensing))
         with torch.no_grad(), autocast_off(y.device), full_precision():
-            response(sensing, y)  # for the verdict. `sensing` keeps it
-            prepared = _prepare(model, sensing, y)
-        self._problem = replace(
-            problem, y=y.detach()[:0].clone(), sensing=sensing, prepared=prepared
-        )
+            W = Whitening.of(problem.noise, problem.sensing, y)
+            whitened(replace(problem, y=y.new_ones(1, y.shape[1])), W, model.basis)
+            response(W.sensing, y)  # the sensing maps keep what these two have probed
+            prepared = _prepare(model, W.sensing, y)
+        self._problem = replace(problem, y=y.detach()[:0].clone(), whitening=W, prepared=prepared)
 
     def forward(self, y: Array) -> Tensor:
         """Return the signals `(..., *shape)` behind measurements `(..., M)`."""

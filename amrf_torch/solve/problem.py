@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from amrf_torch.linear.sensing import Sensing
 from amrf_torch.operators.rows import check_mask
 from amrf_torch.operators.stack import OperatorStack
 from amrf_torch.solve.noise.given import Noise
+from amrf_torch.solve.noise.whitening import Whitening
 
 BoundsLike = Sequence[float | None] | None
 
@@ -33,6 +34,7 @@ class Problem:
         chunk: the most entries of a working tensor. None solves all samples at once.
         prepared: an estimator, a basis, and what its `prepare` returned for them and this A.
         guess: an earlier estimate, from which an estimator may start.
+        whitening: for this A and this noise, if `prepared` is for its WA.
         spread: each signal's standard deviation, `(batch,)`, where the known noise tells it better.
         names: those of the one solver to use, where a model has several, as in `Recovery`.
     """
@@ -46,7 +48,8 @@ class Problem:
     chunk: int | None = None
     prepared: tuple[object, object, object] | None = None
     guess: Guess | None = None
-    noise: Noise = Noise()
+    noise: Noise = field(default_factory=Noise)
+    whitening: Whitening | None = None
     names: Tensor | None = None
     spread: Tensor | None = None
 
@@ -68,8 +71,13 @@ class Problem:
         """Return the problem with only these measurements, indexed as for `Sensing.rows`."""
         parts = self.y.unflatten(1, (1 + self.sensing.complex_measurements, -1))
         y = parts.gather(2, index[..., None, :].expand(*parts.shape[:2], -1)).flatten(1)
-        sensing, noise = self.sensing.rows(index), self.noise.rows(index)
-        return replace(self, y=y, sensing=sensing, noise=noise, prepared=None)
+        return replace(
+            self.with_noise(self.noise.rows(index)), y=y, sensing=self.sensing.rows(index)
+        )
+
+    def with_noise(self, noise: Noise) -> "Problem":
+        """Return the problem under other noise, for which nothing is prepared."""
+        return replace(self, noise=noise, whitening=None, prepared=None)
 
 
 def check_bounds(bounds: Any, complex_signal: bool) -> Bounds | None:

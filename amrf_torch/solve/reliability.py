@@ -52,6 +52,8 @@ TAILS, TREND, EXCESS, BIAS, CORRELATION = 0.1, 0.12, 0.5, 0.15, 0.6
 # A mean or a correlation must also be this many times its spread by chance, 1/√M, and the
 # residuals must hold this share of y. No real instrument is exact.
 SURE, MATERIAL = 4.5, 1e-3
+# A fit absorbs most of a bad reading or of a bright row's noise, so less of those counts.
+SLIGHT = 1e-4
 
 ADVICE = {
     "offset": "y seems to hold an offset, such as a dark level. Pass offset=True.",
@@ -76,13 +78,13 @@ ADVICE = {
 
 def with_verdict(result: Recovery, problem: Problem, basis: Basis, e: Residuals) -> Recovery:
     """Fill in `reliable` and `flaws`, for a whitened problem and the result's residuals."""
-    chance, material = SURE / problem.y.shape[1] ** 0.5, e.share > MATERIAL
+    chance, material, felt = SURE / problem.y.shape[1] ** 0.5, e.share > MATERIAL, e.share > SLIGHT
     with autocast_off(problem.y.device):
         found = {
             "offset": material & (e.bias > max(BIAS, chance**2)),
             "operator": material & (e.correlation > max(CORRELATION, chance)),
-            "photon noise": (e.trend > max(TREND, chance / 2)) & (e.excess > EXCESS),
-            "bad readings": e.tails > TAILS,
+            "photon noise": felt & (e.trend > max(TREND, chance / 2)) & (e.excess > EXCESS),
+            "bad readings": felt & (e.tails > TAILS),
             "poor fit": ~judge(result, problem, basis),
         }
     flaws = sum(found[cause] * 2**k for k, cause in enumerate(CAUSES))
@@ -187,12 +189,25 @@ def alert(result: Recovery, basis: Basis | None) -> None:
             ConvergenceWarning,
             stacklevel=4,
         )
-    if basis is not None and _lack_shared_support(flat_parts(result.coefficients), basis):
+    if basis is not None and _ends_in_colours(basis):
+        height, width, colours = basis.shape
+        warnings.warn(
+            f"Shape {basis.shape} is taken for {height} channels of {width} × {colours} values. "
+            f"A colour image needs its channels first, {colours, height, width}, in the operator "
+            "too, as from x.transpose(2, 0, 1). For a volume, pass volume=True.",
+            stacklevel=4,
+        )
+    elif basis is not None and _lack_shared_support(flat_parts(result.coefficients), basis):
         warnings.warn(
             f"The first axis of shape {basis.shape} is taken for channels with one support, but "
             "they do not share one. For a volume or a video, pass volume=True.",
             stacklevel=4,
         )
+
+
+def _ends_in_colours(basis: Basis) -> bool:
+    shape = basis.shape
+    return len(shape) == 3 and not basis.volume and 3 <= shape[2] <= COLOURS < min(shape[:2])
 
 
 @torch.no_grad()

@@ -12,7 +12,13 @@ from amrf_torch.cli.recover.matrix import matrix_job
 from amrf_torch.cli.recover.mri import kspace_job
 from amrf_torch.cli.recover.options import parse
 from amrf_torch.cli.recover.outputs import Outputs
-from amrf_torch.cli.recover.report import Progress, relayed_warnings, report_choices, report_doubts
+from amrf_torch.cli.recover.report import (
+    Progress,
+    relayed_warnings,
+    report_choices,
+    report_doubts,
+    report_noise,
+)
 from amrf_torch.cli.recover.restoration import blur_job, gaps_job
 from amrf_torch.cli.recover.solving import Fields, join, solve_in_groups
 from amrf_torch.cli.recover.tomography import sinogram_job
@@ -43,6 +49,8 @@ def main(argv: list[str]) -> None:
     try:
         with Progress(len(job.y)) as progress, relayed_warnings():
             settings = {"bounds": options.bounds, "on_stage": progress.stage}
+            settings["noise"] = options.noise if job.noise is None else job.noise
+            settings["offset"] = options.offset
             for group in solve_in_groups(model, job, device, **settings):
                 groups.append(group)
                 progress.finished(len(group["signal"]))
@@ -54,6 +62,7 @@ def main(argv: list[str]) -> None:
 
     outputs.write(fields := join(groups))
     report_choices(fields)
+    report_noise(fields, options)
     report_doubts(fields, options, job)
 
 

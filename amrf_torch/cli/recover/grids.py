@@ -23,11 +23,16 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Grid:
-    """Measurements `(count, *grid)`, with 0 where `mask`, of the same shape, is False."""
+    """Measurements `(count, *grid)`, with 0 where `mask`, of the same shape, is False.
+
+    Attributes:
+        noise: as for `Job`.
+    """
 
     values: np.ndarray
     mask: np.ndarray | None
     form: Form
+    noise: np.ndarray | None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,16 +70,23 @@ def read_signals(options: Namespace, *, colour: bool = True) -> Grid:
     return grid
 
 
-def on_grid(options: Namespace, stored: np.ndarray, layout: Layout) -> Grid:
-    """Lay out the stored measurements, and `--mask` to match."""
-    values, mask = layout(stored), None
+def on_grid(options: Namespace, stored: np.ndarray, layout: Layout, coils: int = 0) -> Grid:
+    """Lay out the stored measurements, and `--mask` and `--noise` to match."""
+    values, mask, noise = layout(stored), None, None
     if options.mask == inputs.FINITE:
         mask = np.isfinite(values)
     elif options.mask is not None:
-        mask = _read_mask(options, stored.shape, layout, values.shape)
+        mask = inputs.measured_places(read_grey(options, "mask"), options.mask)
+        mask = _like_y(options, "mask", mask, stored.shape, layout, values.shape)
         _warn_if_inverted(values, mask, options.mask)
+    if (
+        inputs.has_noise_file(options)
+        and (noise := read_grey(options, "noise")).shape != (coils,) * 2
+    ):
+        noise = _like_y(options, "noise", noise, stored.shape, layout, values.shape)
+        noise = inputs.shared_variances(noise, options.noise)
     form = form_of(inputs.file_of(options, "measurements"), stored)
-    return Grid(inputs.without_missing(options, values, mask), mask, form)
+    return Grid(inputs.without_missing(options, values, mask), mask, form, noise)
 
 
 def read_grey(options: Namespace, role: str) -> np.ndarray:
@@ -87,25 +99,29 @@ def read_grey(options: Namespace, role: str) -> np.ndarray:
     return array
 
 
-def _read_mask(
-    options: Namespace, stored: tuple[int, ...], layout: Layout, shape: tuple[int, ...]
+def _like_y(
+    options: Namespace,
+    role: str,
+    array: np.ndarray,
+    stored: tuple[int, ...],
+    layout: Layout,
+    shape: tuple[int, ...],
 ) -> np.ndarray:
-    """Return a mask that is stored as y is, or that is one for all its signals or channels."""
-    mask = inputs.measured_places(read_grey(options, "mask"), options.mask)
+    """Lay out an array that is stored as y is, or that is one for all its signals or channels."""
     sides = [side for side in stored if side > 1]
-    if list(mask.squeeze().shape) == sides:
-        return layout(mask.reshape(stored))
-    if mask.squeeze().ndim == 1 == len(shape) - 1:
-        mask = mask.ravel()
-    if len(shape) == 4 and mask.shape == (shape[0], *shape[2:]) != shape[1:]:
-        mask = mask[:, None]
-    if mask.shape == stored[1:] and not inputs.is_from_matlab(options, "measurements"):
-        return layout(np.broadcast_to(mask, stored))  # the layout may turn it
+    if list(array.squeeze().shape) == sides:
+        return layout(array.reshape(stored))
+    if array.squeeze().ndim == 1 == len(shape) - 1:
+        array = array.ravel()
+    if len(shape) == 4 and array.shape == (shape[0], *shape[2:]) != shape[1:]:
+        array = array[:, None]
+    if array.shape == stored[1:] and not inputs.is_from_matlab(options, "measurements"):
+        return layout(np.broadcast_to(array, stored))  # the layout may turn it
     try:
-        return np.broadcast_to(mask, shape).copy()
+        return np.broadcast_to(array, shape).copy()
     except ValueError:
         raise ValueError(
-            f"--mask {options.mask} is {mask.shape}, and {options.measurements} is {stored}; "
+            f"--{role} {options[role]} is {array.shape}, and {options.measurements} is {stored}; "
             "expected the same size, or that of one of its signals"
         ) from None
 

@@ -18,8 +18,9 @@ from amrf_torch.operators.rows import MASK_WHITES
 FINITE = "finite"  # the mask of the measurements that are numbers
 FILE_OPTIONS = (
     *("matrix", "measurements", "mask", "psf", "maps", "angles"),
-    *("basis", "weights", "graph", "mesh"),
+    *("basis", "weights", "graph", "mesh", "noise"),
 )
+NOISE_NAMES = ("poisson", "white")
 
 
 def read(options: Namespace, role: str, length: int | None = None) -> Any:
@@ -66,6 +67,24 @@ def read_basis(options: Namespace, shape: tuple[int, ...]) -> str | np.ndarray |
     return np.ascontiguousarray(arrange_matrix(atoms.T, shape, options.order).T)
 
 
+def has_noise_file(options: Namespace) -> bool:
+    """Tell whether `--noise` is neither a name nor a number."""
+    if not isinstance(options.noise, str) or options.noise in NOISE_NAMES:
+        return False
+    if not file_of(options, "noise").suffix:
+        raise ValueError(
+            f"--noise takes {', '.join(NOISE_NAMES)}, a variance or a file; got {options.noise}"
+        )
+    return True
+
+
+def shared_variances(variances: np.ndarray, source: str) -> np.ndarray:
+    """Return `(count, ...)` as the one row that they must repeat."""
+    if (variances != variances[:1]).any():
+        raise ValueError(f"--noise {source} differs from signal to signal; recover them apart")
+    return variances[0].ravel()
+
+
 def file_of(options: Namespace, role: str) -> Path:
     """Return an option's file, without the part that follows its colon."""
     return split_reference(options[role])[0]
@@ -73,7 +92,7 @@ def file_of(options: Namespace, role: str) -> Path:
 
 def input_files(options: Namespace) -> list[Path]:
     """Return the files that no output may replace."""
-    return [file_of(options, role) for role in FILE_OPTIONS if options[role]]
+    return [file_of(options, role) for role in FILE_OPTIONS if isinstance(options[role], str)]
 
 
 def is_from_matlab(options: Namespace, role: str) -> bool:

@@ -21,6 +21,7 @@ class Job:
         shape: of one signal.
         form: that of the measurements' file, if the signal is in their units.
         causes: the mistakes with this instrument that make a result unreliable.
+        noise: from the file of `--noise`: variances `(M,)`, or a covariance.
     """
 
     y: np.ndarray
@@ -29,3 +30,4 @@ class Job:
     shape: tuple[int, ...]
     form: Form | None = None
     causes: tuple[str, ...] = ()
+    noise: np.ndarray | None = None

@@ -45,7 +45,8 @@ def matrix_job(options: Namespace) -> Job:
         by_columns = "A acts on MATLAB's x(:) (add --order F)"
         by_rows = "A acts on x row by row (leave out --order F)"
         causes = (by_rows if options.order == "F" else by_columns, *causes)
-    return Job(y, matrix, mask, shape, form=_form(options, y, matrix), causes=causes)
+    form, noise = _form(options, y, matrix), _read_noise(options, matrix)
+    return Job(y, matrix, mask, shape, form, causes, noise)
 
 
 def _patterns(options: Namespace, stored: Any) -> np.ndarray | None:
@@ -98,6 +99,19 @@ def _read_mask(options: Namespace, y: np.ndarray, matrix: Any) -> np.ndarray | N
     if len(mask) not in (1, len(y)):
         raise ValueError(f"--mask must be for one signal or for all {len(y)}; got {len(mask)}")
     return np.broadcast_to(inputs.measured_places(mask, options.mask), y.shape).copy()
+
+
+def _read_noise(options: Namespace, matrix: Any) -> np.ndarray | None:
+    if not inputs.has_noise_file(options):
+        return None
+    rows = matrix.shape[-2]
+    if (stored := inputs.read_dense(options, "noise", rows)).shape == (rows, rows):
+        return stored
+    one = matrix[0] if matrix.ndim == 3 else matrix
+    try:
+        return inputs.shared_variances(_read_like_y(options, "noise", one), options.noise)
+    except ValueError as error:
+        raise ValueError(f"--noise is ({rows}, {rows}), or read as y is: {error}") from error
 
 
 def _form(options: Namespace, y: np.ndarray, matrix: Any) -> Form | None:

@@ -51,7 +51,9 @@ def kspace_job(options: Namespace) -> Job:
     if options.maps is not None:
         cause = "--maps are of another scan, or --origin is wrong"
     causes = (cause,) if options.maps or len(y) > 1 else ()
-    return Job(y, fourier, None if mask.all() else mask, shape, causes=causes)
+    if (noise := grid.noise) is not None and noise.ndim == 1:
+        noise = noise.reshape(coils.shape[1:])[:, sampled].ravel()
+    return Job(y, fourier, None if mask.all() else mask, shape, causes=causes, noise=noise)
 
 
 def _read_coils(options: Namespace) -> tuple[Grid, np.ndarray]:
@@ -74,7 +76,7 @@ def _read_coils(options: Namespace) -> tuple[Grid, np.ndarray]:
     if options.shape and tuple(options.shape) != maps.shape[1:]:
         raise ValueError(f"--maps are for the shape {maps.shape[1:]}; leave out --shape")
     check_signal_size(maps.shape[1:], f"{options.maps} of shape")
-    return on_grid(options, stored, layout), maps
+    return on_grid(options, stored, layout, len(maps)), maps
 
 
 def _check_centred(magnitude: np.ndarray, options: Namespace) -> None:

@@ -14,6 +14,8 @@ y.csv:voltage, y.csv:2-4, y.xlsx:B2:C31."""
 BASIS_HELP = """where x is sparse. auto chooses for each signal, and is the one to start with.
 Also dct, a wavelet (db4), a FILE (N, K) of atoms in columns, or identity if x itself is sparse.
 The default is identity with --matrix, and otherwise auto"""
+NOISE_HELP = """by default it is learned, with any bad readings. Or poisson, white, a variance, or a
+FILE of variances like one signal's y, or of the covariance of the matrix's rows or of the coils"""
 INSTRUMENTS = ("matrix", "psf", "kspace", "angles")
 # The options that mean nothing without another.
 NEEDS = {"matrix_key": "matrix", "maps": "kspace", "origin": "kspace", "centre": "angles"}
@@ -29,6 +31,8 @@ def parse(argv: list[str]) -> Namespace:
     if options.shape is not None:
         _check_shape(options.shape, options.volume)
     _check_model(options)
+    if isinstance(options.noise, float) and not 0 < options.noise < math.inf:
+        raise ValueError(f"--noise must be a positive variance, got {options.noise:g}")
     if options.bounds is not None:
         options.bounds = _bounds(options.bounds)
     if options.matrix is None and options.weights is None:
@@ -66,6 +70,8 @@ def _parser() -> Parser:
     add("--weights", type=str, help="a trained model: universal, another shipped name, or a file")
     add("--bounds", type=float | str | None, nargs=2, help="LOW HIGH of x; none leaves a side open")
     add("--mask", type=str, help="FILE like y, 0 where y is missing; or finite, to skip its NaN")
+    add("--noise", type=float | str, help=NOISE_HELP)
+    add("--offset", action="store_true", help="y holds an unknown constant, such as a dark level")
     add("--volume", action="store_true", help="the shape is D H W: a volume or video, not colour")
     add("--graph", type=str, help="FILE of which values of x are neighbours: edges or adjacency")
     add("--mesh", type=str, help="FILE of triangles, whose vertices are the values of x")

@@ -19,6 +19,12 @@ from amrf_torch.cli.recover.job import Job
 
 MAX_LISTED = 10  # signals that are named, so that a warning stays one line
 TERMINAL_INTERVAL, LOG_INTERVAL = 0.2, 2.0  # seconds between two reports of a stage
+RESIDUALS = {
+    "offset": "y seems to hold a constant, such as a dark level (add --offset)",
+    "operator": "neighbouring residuals agree, so the instrument is not quite as it was described",
+    "photon noise": "the residuals grow with y (add --noise poisson)",
+    "bad readings": "some residuals stand far out (leave them out with --mask, or give --noise)",
+}
 
 _log = logging.getLogger(__name__)
 
@@ -82,14 +88,27 @@ def report_choices(fields: Mapping[str, np.ndarray]) -> None:
         print(f"Basis {basis}, estimator {estimator}{share}")
 
 
+def report_noise(fields: Mapping[str, np.ndarray], options: Namespace) -> None:
+    """Print how many readings were left out, and the offsets."""
+    if count := fields["outliers"].sum():
+        print(f"Left out {count} of {fields['outliers'].size} measurements as bad readings")
+    if options.offset:
+        offsets = [f"{offset:.6g}" for offset in fields["offset"][:MAX_LISTED]]
+        print(f"Offset {', '.join(offsets)}" + ", ..." * (len(fields["offset"]) > MAX_LISTED))
+
+
 def report_doubts(fields: Mapping[str, np.ndarray], options: Namespace, job: Job) -> None:
-    """Warn once of unreliable signals, and once of the others that did not converge."""
-    if (unreliable := ~fields["reliable"]).any():
+    """Warn once for each cause of unreliable signals, and once of the others that still moved."""
+    unreliable, likely = ~fields["reliable"], "; ".join(_causes(options, job))
+    for cause, advice in RESIDUALS.items():
+        if (chosen := fields["cause"] == cause).any():
+            _warn(chosen, "are unreliable", f"{advice}. Other likely causes: {likely}.")
+    if (poor := fields["cause"] == "poor fit").any():
         _warn(
-            unreliable,
+            poor,
             "are unreliable",
             "they do not predict measurements that they did not see, or are too uncertain, and "
-            f"are probably far off. Likely causes: {'; '.join(_causes(options, job))}.",
+            f"are probably far off. Likely causes: {likely}.",
         )
     if (moving := ~fields["converged"] & ~unreliable).any():
         _warn(moving, "did not converge", "their best estimates were written.")

@@ -19,7 +19,7 @@ def gaps_job(options: Namespace) -> Job:
     grid = read_signals(options)
     everything = operators.Sampling(grid.shape, mask=np.ones(grid.shape, bool))
     causes = ("--mask keeps damaged values, or its gaps are too wide",)
-    return Job(grid.y, everything, grid.flat_mask, grid.shape, form=grid.form, causes=causes)
+    return Job(grid.y, everything, grid.flat_mask, grid.shape, grid.form, causes, grid.noise)
 
 
 def blur_job(options: Namespace) -> Job:
@@ -27,7 +27,7 @@ def blur_job(options: Namespace) -> Job:
     grid = read_signals(options)
     blur = operators.Convolution(grid.shape, _read_psf(options, grid.shape), border="unknown")
     causes = ("--psf is not the blur, or is flipped (it must be the image of a point)",)
-    return Job(grid.y, blur, grid.flat_mask, grid.shape, grid.form, causes)
+    return Job(grid.y, blur, grid.flat_mask, grid.shape, grid.form, causes, grid.noise)
 
 
 def _read_psf(options: Namespace, shape: tuple[int, ...]) -> np.ndarray:

@@ -76,6 +76,6 @@ def _for_each_snapshot(fields: Fields, count: int) -> Fields:
 
 def _fields(recovery: Recovery) -> Fields:
     values = {field.name: getattr(recovery, field.name) for field in dataclasses.fields(recovery)}
-    del values["names"]
+    del values["names"], values["flaws"]
     arrays = {name: v.numpy(force=True) for name, v in values.items() if isinstance(v, Tensor)}
-    return arrays | {"basis": recovery.basis, "estimator": recovery.estimator}
+    return arrays | {name: getattr(recovery, name) for name in ("basis", "estimator", "cause")}

@@ -50,7 +50,7 @@ def sinogram_job(options: Namespace) -> Job:
         "y holds intensities, and not -log(I / I0)",
         "--angles are not those of the views",
     )
-    return Job(grid.y, radon, grid.flat_mask, shape, causes=causes)
+    return Job(grid.y, radon, grid.flat_mask, shape, causes=causes, noise=grid.noise)
 
 
 def _read_angles(options: Namespace) -> np.ndarray:

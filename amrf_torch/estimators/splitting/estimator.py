@@ -20,7 +20,14 @@ from amrf_torch.estimators.base import WARM_SLACK, Estimator, Guess
 from amrf_torch.estimators.splitting.continuation import FIRST_LEVEL, continuation_for
 from amrf_torch.estimators.splitting.state import SplittingState
 from amrf_torch.estimators.splitting.step import take_step
-from amrf_torch.linear.probes import constant_level, quadrature, response, typical_gain
+from amrf_torch.linear.probes import (
+    column_energies,
+    column_scales,
+    constant_level,
+    quadrature,
+    response,
+    typical_gain,
+)
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf.mean_field import mean_field
 from amrf_torch.mrf.pseudo_likelihood import tied_potentials
@@ -30,6 +37,7 @@ from amrf_torch.priors.local import inverse_gain
 
 # Conjugate-gradient steps in each step. They go on from the last solution, so a few keep up.
 KRYLOV_STEPS = 5
+H = [1]
 # The first σ², and the probe's δ, as shares of the variance and of the spread of y.
 FIRST_NOISE, PERTURBATION = 0.03, 0.01
 # From a guess, only this many steps of the continuation are taken, to find the noise.
@@ -132,7 +140,12 @@ class Splitting(Estimator):
         changes: dict[str, Any] = {name: getattr(state, name) for name in powers}
         for name, values in changes.items():
             changes[name] = values * per_sample(factor, values) ** powers[name]
-        return replace(state, **changes)
+        A = state.sensing
+        scales = column_scales(column_energies(A, state.signal)) if H[0] else None
+        diagonal = (
+            None if scales is None else scales.square().clamp_min(1e-4).expand(len(factor), 1, -1)
+        )
+        return replace(state, diagonal=diagonal, **changes)
 
     def resume(self, state: SplittingState, guess: Guess) -> SplittingState:
         """The guess becomes z, and τ starts from the error that its residual shows."""

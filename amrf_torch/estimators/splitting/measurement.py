@@ -30,19 +30,29 @@ PENALTY_SCALE = 0.95, 1.4
 
 
 def ridge_solve(
-    A: Sensing, target: Tensor, ridge: Tensor, move: Tensor, moved: Tensor, steps: int
+    A: Sensing,
+    target: Tensor,
+    ridge: Tensor,
+    move: Tensor,
+    moved: Tensor,
+    steps: int,
+    diagonal: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Improve d in min ‖target - Ad‖² + ρ‖d‖² by conjugate gradients. Return d and Ad.
 
     d stays among the directions that A sees, so stopping early leaves the others to the prior.
+
+    Args:
+        diagonal: of AᵀA, as Jacobi's preconditioner where the columns are far from even.
     """
     info, direction, before = torch.finfo(target.dtype), move, None
     # Steps fade out once the gradient is down to rounding, where their length would be 0/0.
     rounding = (10 * info.eps) ** 2 * dot(target, target) + info.eps**3
     for _ in range(steps):
         descent = torch.addcmul(A.adjoint(target - moved), ridge, move, value=-1)
-        energy = dot(descent, descent)
-        direction = descent if before is None else descent.addcmul(energy / before, direction)
+        scaled = descent if diagonal is None else descent / (diagonal + ridge)
+        energy = dot(descent, scaled)
+        direction = scaled if before is None else scaled.addcmul(energy / before, direction)
         image, before = A.forward(direction), energy + rounding
         curvature = dot(image, image) + ridge * dot(direction, direction) + rounding
         length = dot(descent, direction) / curvature
@@ -63,9 +73,10 @@ def observe(state: SplittingState, controls: Controls) -> tuple[SplittingState, 
         PENALTY_SCALE[0] + (PENALTY_SCALE[1] - PENALTY_SCALE[0]) * state.rate
     )
     noise = state.noise.maximum(controls.least_noise * state.gcv)
-    ridge = penalty_scale * noise[:, None, None] / state.tau + LEAST_RIDGE
+    least = LEAST_RIDGE * (1 if state.diagonal is None else state.diagonal.amin(2, keepdim=True))
+    ridge = penalty_scale * noise[:, None, None] / state.tau + least
     steps = state.krylov_steps * (FIRST_EFFORT if first and state.krylov_steps > 1 else 1)
-    move, moved = ridge_solve(A, target, ridge, state.move, state.moved, steps)
+    move, moved = ridge_solve(A, target, ridge, state.move, state.moved, steps, state.diagonal)
     observed = state.estimate + move
     if not first:
         observed = observed + controls.relaxation * (move - state.dual)

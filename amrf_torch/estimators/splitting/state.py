@@ -31,6 +31,7 @@ class SplittingState(State):
         log_energy: of each node, relative to its band, like `support`.
         count: the steps so far, which are the same for all samples that still run.
         resumed: whether it started from a guess.
+        diagonal: of AᵀA, `(batch, 1, N)`, where weights on the rows have made it uneven.
         memory, odds, stretch: from the network, if there is one: its memory, log odds for each
             node, and a factor on τ.
     """
@@ -52,6 +53,7 @@ class SplittingState(State):
     log_energy: Tensor
     count: int = 0
     resumed: bool = False
+    diagonal: Tensor | None = None
     memory: Tensor | None = None
     odds: Tensor | None = None
     stretch: Tensor | None = None

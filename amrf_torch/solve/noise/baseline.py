@@ -1,7 +1,5 @@
 """An offset that the estimate has absorbed, as the sky under stars or a trace's baseline."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -9,6 +7,7 @@ from amrf_torch._tensors import autocast_off, to_peak
 from amrf_torch.linear.probes import looks_random
 from amrf_torch.linear.sensing import flat_parts
 from amrf_torch.solve.noise.fit import Fit, Fitter
+from amrf_torch.solve.noise.given import Noise
 from amrf_torch.solve.problem import Problem
 from amrf_torch.solve.reliability import MATERIAL, effective_count
 from amrf_torch.solve.result import Recovery
@@ -40,7 +39,7 @@ def may_hide_offset(result: Recovery, problem: Problem, fitter: Fitter) -> Tenso
 @torch.no_grad()
 def hides_offset(fit: Fit, problem: Problem, fitter: Fitter) -> bool:
     """Tell whether a sparse signal and an offset predict one sample better than this fit does."""
-    other = fitter(replace(problem, noise=replace(problem.noise, offset=True), history=False))
+    other = fitter(problem.with_noise(Noise(offset=True)))
     peak = to_peak(problem.y)[1]
     held, found = (
         f.result.prediction_risk * (f.white.y / peak).square().mean() for f in (fit, other)

@@ -12,7 +12,8 @@ from amrf_torch._tensors import autocast_off, or_one, to_peak
 from amrf_torch._tracing import has_values
 from amrf_torch.linear.probes import row_energies
 from amrf_torch.solve.noise.baseline import hides_offset, may_hide_offset
-from amrf_torch.solve.noise.fit import Fit, Fitter, Misses, weighted
+from amrf_torch.solve.noise.fit import Fit, Fitter
+from amrf_torch.solve.noise.misses import Misses, judged, weighted
 from amrf_torch.solve.noise.residuals import Residuals, outlier_limit
 from amrf_torch.solve.noise.stuck import MISSED, may_be_stuck, stuck_rows
 from amrf_torch.solve.noise.systematic import allow_for_systematic, may_be_systematic
@@ -50,19 +51,17 @@ def solve_under_noise(fitter: Fitter, problem: Problem) -> Recovery:
     raised, shared = may_hide_offset(result, problem, fitter), may_be_systematic(residuals, problem)
     for index in (doubtful | raised | shared).nonzero():
         own = slice(int(index), int(index) + 1)
-        single, judged = replace(problem.select(own), guess=None), take(result, own)
+        single, best = replace(problem.select(own), guess=None), take(result, own)
         fit = Fit(take(first.result, own), first.white.select(own))
         learned = _learn(fitter, single, fit, bool(uneven[own])) if doubtful[own] else None
         # Under a wrong operator the rows that stand out are no worse than the rest.
-        if learned and (
-            learned[1].reliable or "operator" not in (*judged.cause, *learned[1].cause)
-        ):
-            fit, judged = learned
+        if learned and (learned[1].reliable or "operator" not in (*best.cause, *learned[1].cause)):
+            fit, best = learned
         elif raised[own] and hides_offset(fit, single, fitter):
-            judged = with_cause(judged, "offset")
-        if shared[own] and judged.reliable:
-            judged = allow_for_systematic(fitter, single, fit, judged)
-        result = put(result, index, judged)
+            best = with_cause(best, "offset")
+        if shared[own] and best.reliable:
+            best = allow_for_systematic(fitter, single, fit, best)
+        result = put(result, index, best)
     return result
 
 
@@ -76,7 +75,7 @@ def _solve_counts(fitter: Fitter, problem: Problem) -> Recovery:
         fit = fitter(weighted(replace(problem, progress=progress), variances))
         misses = Misses.of(fit, problem, variances, slice(None), families=1)
         variances = misses.variances
-    return fitter.judged(fit, misses.fitted)
+    return judged(fit, fitter.basis, misses.fitted)
 
 
 def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fit, Recovery] | None:
@@ -114,4 +113,4 @@ def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fi
         chosen = settled or number in (0, ROUNDS - 1)
         again = weighted(problem, variances if misses.rises else None)
         fit = fitter(replace(again, names=None if chosen else fit.result.names), bad)
-    return fit, fitter.judged(fit, z2[~bad])
+    return fit, judged(fit, fitter.basis, z2[~bad])

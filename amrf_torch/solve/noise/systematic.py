@@ -48,7 +48,9 @@ def allow_for_systematic(fitter: Fitter, problem: Problem, fit: Fit, judged: Rec
     if not long_run > SHARED * e.square().mean():
         return judged
     level = (long_run * (1 + problem.sensing.complex_measurements)).sqrt() * peak
-    found = fitter.solve(replace(fit.white, noise=Noise(deviations=level), guess=None))
+    found = fitter.solve(
+        replace(fit.white, noise=Noise(deviations=level), guess=None, progress=None)
+    )
     kept_fields = "reliable", "flaws", "outliers", "offset"
     return replace(found, **{name: getattr(judged, name) for name in kept_fields})
 
