@@ -70,6 +70,12 @@ def children(module: nn.Module) -> dict[str, Any]:
     return table
 
 
+def has_hooks(module: nn.Module) -> bool:
+    """Tell whether a call of this module may run a hook."""
+    kinds = "_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks"
+    return any(getattr(module, kind, True) for kind in kinds)
+
+
 def mark_dynamic(tensor: Tensor, axis: int) -> None:
     """Ask the compiler for a graph that serves any size of this axis."""
     _find("torch._dynamo", "maybe_mark_dynamic", lambda *_: None)(tensor, axis)

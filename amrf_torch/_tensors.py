@@ -237,8 +237,10 @@ def select(record: T, index: Tensor) -> T:
     return map_tensors(once, record)
 
 
-def choose(keep: Tensor, first: T, second: T) -> T:
+def choose(keep: Tensor | bool, first: T, second: T) -> T:
     """Take the samples in `keep` from the first record, and the rest from the second."""
+    if not isinstance(keep, Tensor):
+        return first if keep else second
     return map_tensors(
         lambda a, b: a if a is b else torch.where(per_sample(keep, a), a, b), first, second
     )
@@ -257,4 +259,4 @@ def add_product(total: Tensor, first: Tensor, second: Tensor, value: float = 1.0
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """Reshape one value for each sample so that it broadcasts against `like`."""
-    return values.reshape(len(values), *[1] * (like.ndim - 1))
+    return values.reshape(-1, *[1] * (like.ndim - 1))

@@ -148,6 +148,13 @@ class Estimator(nn.Module):
     def compile(self, **options: Any) -> None:
         """Compile what each step repeats, with these options of `torch.compile`, if that pays."""
 
+    def compiles(self, state: Any) -> bool:
+        """Tell whether `model.compile()` should make one graph of a stage on such a state.
+
+        The stage must then read no value, and take `state.has_estimate` as a tensor too.
+        """
+        return False
+
     def sample_cost(self, rows: int, columns: int, basis: Basis) -> int:
         """Return the entries of one sample's largest working tensor, which sizes the chunks."""
         return rows * columns

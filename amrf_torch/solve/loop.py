@@ -10,10 +10,9 @@ from amrf_torch._tensors import autocast_off, choose, select
 from amrf_torch._tracing import has_values
 from amrf_torch.estimators.base import Estimator, State
 from amrf_torch.mrf.graph import full_graph
+from amrf_torch.solve.advance import Checks, Estimate, advance
+from amrf_torch.solve.compiled import CompiledAdvance, is_compiled
 from amrf_torch.solve.result import Recovery, Snapshot, concatenate, put
-
-# A sample has diverged when its misfit is this many times its first, which judges x = 0.
-DIVERGENCE = 100.0
 
 
 def iterate(
@@ -35,38 +34,32 @@ def iterate(
         squared, or None if the estimator gives none. And whether each sample diverged.
     """
     active = torch.arange(len(state.signal), device=state.signal.device)
-    best, lowest, limit = _read(state), state.misfit, DIVERGENCE * state.misfit
-    finished: list[tuple[Tensor, Recovery, Tensor]] = []
+    checks = Checks.start(state)
+    run = CompiledAdvance() if is_compiled(stages, estimator, state) else advance
+    finished: list[tuple] = []
     snapshots: list[Snapshot] = []
     for number, stage in enumerate(stages, 1):
-        before, state = state, stage(state)
-        with torch.no_grad():
-            total = state.signal.sum(1) + state.variance[:, 0].flatten(1).sum(1) + state.noise
-            sound = settled = (total.abs() < torch.inf) & (state.misfit <= limit)
-            improved = sound & (state.misfit <= lowest)
-            lowest = torch.where(improved, state.misfit, lowest)
-            if tolerance is not None:
-                settled = sound & estimator.settled(before, state, tolerance)
-        del before  # or its tensors would stay through the next stage
-        best = choose(improved, _read(state), best)
+        state, checks = run(stage, estimator, tolerance, state, checks)
         if history:
             latest = _snapshot(state)
             snapshots.append(put(snapshots[-1], active, latest) if finished else latest)
         if on_stage is not None:
             on_stage(number, len(stages))
         if number == len(stages):
-            finished.append((active, _assess(state, best, estimator, sound, settled), ~sound))
+            finished.append((active, _assess(state, checks, estimator), ~checks.sound))
         elif tolerance and has_values(state.signal):
-            done = settled | ~sound
-            if count := int(done.sum()):
-                order = done.to(torch.uint8).argsort(descending=True, stable=True)
-                out, on = order[:count], order[count:]
-                result = _assess(state, best, estimator, sound, settled)
-                finished.append((active[out], select(result, out), ~sound[out]))
-                if count == len(done):
-                    break
-                state, best = select(state, on), select(best, on)
-                active, lowest, limit = active[on], lowest[on], limit[on]
+            going = checks.sound & ~checks.settled
+            if (count := int(going.sum())) == len(going):
+                continue
+            ended = active, _assess(state, checks, estimator), ~checks.sound
+            if not count:
+                finished.append(ended)
+                break
+            on, out = going.to(torch.uint8).argsort(descending=True, stable=True).split(
+                [count, len(going) - count]
+            )
+            finished.append(tuple(select(part, out) for part in ended))
+            state, checks, active = select(state, on), select(checks, on), active[on]
     indices, results, diverged = zip(*finished, strict=True)
     result, failed = concatenate(results), concatenate(diverged)
     if len(finished) > 1:
@@ -75,27 +68,22 @@ def iterate(
     return replace(result, history=tuple(snapshots) or None), failed
 
 
-def _read(state: State) -> Recovery:
-    """Return what a state reports, in its own units."""
-    support, variance = (values[:, 0].flatten(1) for values in (state.support, state.variance))
-    return Recovery(state.signal, None, support, variance, state.noise, state.iterations, None)  # type: ignore[arg-type]
-
-
-def _assess(
-    state: State, best: Recovery, estimator: Estimator, sound: Tensor, settled: Tensor
-) -> Recovery:
+def _assess(state: State, checks: Checks, estimator: Estimator) -> Recovery:
     """Return the last estimate where it is sound and else the best, in the user's units."""
-    found, scale, unit = choose(sound, _read(state), best), state.scale[:, None], state.noise_unit
+    found = choose(checks.sound, Estimate.of(state), checks.best)
+    scale, unit = state.scale[:, None], state.noise_unit
     with autocast_off(state.signal.device):
         risk, error = estimator.unseen_error(state), estimator.signal_error(state)
-    error = torch.where(sound[:, None], error, found.variance.mean(1, keepdim=True))
-    return replace(
-        found,
+    error = torch.where(checks.sound[:, None], error, found.variance.mean(1, keepdim=True))
+    return Recovery(
         signal=found.signal * scale,
+        coefficients=None,  # type: ignore[arg-type]
+        support=found.support,
         variance=found.variance * scale * scale,
+        noise_variance=found.noise * unit * unit,
+        iterations=found.iterations,
+        converged=checks.settled,
         signal_variance=error * scale * scale,
-        noise_variance=found.noise_variance * unit * unit,
-        converged=settled,
         prediction_risk=risk,  # type: ignore[arg-type]
     )
 

@@ -1,21 +1,20 @@
 """One outer iteration, Algorithm 2."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from amrf_torch._compiled import Compiled, uniform
-from amrf_torch._tensors import autocast_off
-from amrf_torch._tracing import has_values
+from amrf_torch._compiled import Compiled
+from amrf_torch._tensors import autocast_off, choose
 from amrf_torch.estimators.base import Estimator, State
 from amrf_torch.mrf import Potentials
 from amrf_torch.mrf.free_fit import fit_free
 from amrf_torch.mrf.graph import full_graph, threshold, update_graph
 from amrf_torch.mrf.levels import DRIFT, fit_coupling
 from amrf_torch.mrf.pseudo_likelihood import fit_tied
+from amrf_torch.solve.compiled import whole_stage
 
 # The paper's limit on its pseudo-likelihood fit.
 PRINTED_FIT_STEPS = 20
@@ -37,7 +36,7 @@ class Stage(nn.Module):
         learned: make the temperature a parameter.
     """
 
-    _compiled_fit: Compiled | None = None
+    compiled: Compiled | None = None
 
     def __init__(
         self,
@@ -56,19 +55,25 @@ class Stage(nn.Module):
         self.log_temperature = nn.Parameter(torch.zeros(())) if learned else None
 
     def compile(self, **options: Any) -> None:
-        """Compile the fit and the estimator's step. The options are those of `torch.compile`."""
-        self._compiled_fit = Compiled(fit_tied, **options)
+        """Compile the stage with the loop's checks. The options are those of `torch.compile`."""
+        self.compiled = Compiled(whole_stage, **options)
         self.estimator.compile(**options)
+
+    @property
+    def keeps_form(self) -> bool:
+        """Whether a fitted MRF has the form of the first, so that one graph can give either."""
+        return type(self) is Stage and not self.prune
 
     def forward(self, state: State) -> State:
         """Run the four steps, or only the last while there is no estimate yet."""
-        if state.has_estimate:
+        if isinstance(state.has_estimate, Tensor) or state.has_estimate:
             with autocast_off(state.signal.device):
                 if state.written is not None and state.written is not state.signal:
                     state = self.estimator.follow(state, state.signal - state.written)
                 spins = self.threshold(state)
-                potentials = self.fit(spins, self._graph(spins, state), state)
-            state = replace(state, potentials=replace(potentials, topology=state.basis.bands.graph))
+                fitted = self.fit(spins, self._graph(spins, state), state)
+            fitted = replace(fitted, topology=state.basis.bands.graph)
+            state = replace(state, potentials=choose(state.has_estimate, fitted, state.potentials))
         state = self.estimator(state)
         return replace(state, written=state.signal)
 
@@ -92,15 +97,10 @@ class Stage(nn.Module):
 
     def fit(self, spins: Tensor, graph: Tensor | None, state: State) -> Potentials:
         """Return the MRF that best explains the spins."""
-        fit: Callable[..., Potentials] = fit_tied
-        start = state.potentials.tied
-        if self._compiled_fit is not None and len(spins) > 1 and has_values(spins):
-            fit = self._compiled_fit
-            spins, start = uniform(spins, len(spins)), uniform(start, len(spins))
-        potentials = fit(
+        potentials = fit_tied(
             spins,
             state.basis.bands,
-            start=start,
+            start=state.potentials.tied,
             steps=self.newton_steps,
             coupling=self.coupling,
         )

@@ -1,20 +1,11 @@
 """Expectation propagation as the estimator: two products with A in each step."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from amrf_torch._compiled import Compiled, uniform
-from amrf_torch._tensors import (
-    autocast_dtype,
-    autocast_off,
-    or_one,
-    select,
-    variance_floor,
-)
-from amrf_torch._tracing import has_values
+from amrf_torch._tensors import autocast_dtype, autocast_off, or_one, variance_floor
 from amrf_torch.bases import Basis
 from amrf_torch.estimators.base import WARM_SLACK, Estimator, Guess, named_gains
 from amrf_torch.estimators.ep.denoiser import denoise
@@ -69,8 +60,6 @@ class ExpectationPropagation(Estimator):
     """
 
     name, honours_bounds, handles_complex = "ep", True, True
-    _compiled: Compiled | None = None
-    _has_batches = False
 
     def __init__(
         self,
@@ -84,9 +73,9 @@ class ExpectationPropagation(Estimator):
         self.steps, self.tuning, self.refiner = steps, tuning, refiner
         self.coupling = coupling
 
-    def compile(self, **options: Any) -> None:
-        """Compile one step, and reuse it. The options are those of `torch.compile`."""
-        self._compiled = Compiled(take_step, **options)
+    def compiles(self, state: EPState) -> bool:
+        """Conjugate gradients would put hundreds of products into the graph, and gain nothing."""
+        return state.spectrum.steps <= 1
 
     def prepare(self, sensing: Sensing, basis: Basis, like: Tensor) -> Spectrum:
         like = torch.empty(0, dtype=like.dtype, device=like.device)  # under vmap, free of y
@@ -165,25 +154,15 @@ class ExpectationPropagation(Estimator):
         return {} if self.tuning is None else named_gains(GAINS, self.tuning.log_gains)
 
     def forward(self, state: EPState) -> EPState:
-        batch, precision = len(state.signal), autocast_dtype(state.signal.device)
-        compiled = self._compiled if has_values(state.signal) else None
-        if compiled and batch == 1 and self._has_batches and self.tuning is None:
-            # A batch's last sample would need a graph of its own, so it runs beside its copy.
-            first = torch.zeros_like(state.iterations)
-            return select(self(select(state, first.repeat(2))), first)
-        if compiled and batch > 1:
-            self._has_batches = True
-        before, plain = state, _controls(state, DAMPING)
+        before, precision = state, autocast_dtype(state.signal.device)
         with autocast_off(state.signal.device):
             for number in range(self.steps):
-                share = DAMPING if number or state.has_estimate else 1.0
-                controls = plain if share == DAMPING else _controls(state, share)
+                share = 1 - (1 - DAMPING) * state.has_estimate
+                if number < 2:  # the later steps repeat the second
+                    controls = plain = _controls(state, share)
                 if self.tuning is not None:
-                    controls = self.tuning(number, state, controls, share, self.refiner, precision)
-                if compiled:
-                    state = state if number else uniform(state, batch)
-                    controls = uniform(controls, batch)
-                changes, cavity = (compiled or take_step)(state, controls)
+                    controls = self.tuning(number, state, plain, share, self.refiner, precision)
+                changes, cavity = take_step(state, controls)
                 sent, state = state.mean_variance, replace(state, **changes)
         misfit = cavity.risk(sent)
         rising = (misfit > OSCILLATION * before.misfit)[:, None, None]
@@ -192,37 +171,36 @@ class ExpectationPropagation(Estimator):
             state,
             misfit=misfit,
             iterations=state.iterations + self.steps,
-            steps_taken=state.steps_taken + self.steps,
             damping=torch.where(halved, state.damping / 2, state.damping),
-            has_estimate=True,
         )
 
     def settled(self, before: EPState, after: EPState, tolerance: float) -> Tensor:
         """Compare a stage's change with the error that remains, so that no digit is wasted."""
-        if after.resumed and before.steps_taken <= self.steps:
-            tolerance *= WARM_SLACK
+        limit: Tensor | float = tolerance
+        if after.resumed:
+            limit = tolerance * torch.where(before.iterations <= self.steps, WARM_SLACK, 1)
         change = (after.signal - before.signal).square().mean(1)
-        allowed = error = after.variance[:, 0].flatten(1).mean(1)
-        if after.steps_taken >= PATIENCE:
-            damping = after.spectrum.damping
-            slack = STALLED_SLACK * (1 if damping is None else damping.flatten() ** 2)
-            allowed = torch.where(after.misfit > PROGRESS * before.misfit, slack**2 * error, error)
-        still = change <= tolerance**2 * allowed + 10 * variance_floor(error)
+        error = after.variance[:, 0].flatten(1).mean(1)
+        damping = after.spectrum.damping
+        slack = STALLED_SLACK * (1 if damping is None else damping.flatten() ** 2)
+        stalled = (after.iterations >= PATIENCE) & (after.misfit > PROGRESS * before.misfit)
+        allowed = torch.where(stalled, slack**2 * error, error)
+        still = change <= limit**2 * allowed + 10 * variance_floor(error)
         # While energy still passes from the signal to the noise, the estimate creeps on.
         growth = after.noise - before.noise
-        return still & (growth <= NOISE_GROWTH * tolerance * (after.noise + error))
+        return still & (growth <= NOISE_GROWTH * limit * (after.noise + error))
 
     def prediction_risk(self, state: EPState) -> Tensor:
         """Return the misfit: μ is extrinsic, so its residual is that of unseen measurements."""
         return state.misfit
 
 
-def _controls(state: EPState, share: float) -> Controls:
+def _controls(state: EPState, share: float | Tensor) -> Controls:
     """Return the controls of a parameter-free step that takes this share of a message."""
     momentum = bounds = None
     if state.spectrum.damping is not None:
-        late = state.steps_taken >= MOMENTUM_START
-        momentum = (state.spectrum.damping < 1).to(state.noise.dtype) * (MOMENTUM * late)
+        late = (state.iterations >= MOMENTUM_START)[:, None, None]
+        momentum = MOMENTUM * (late & (state.spectrum.damping < 1)).to(state.noise.dtype)
     if state.bounds is not None:
         (low, high), far = state.scaled_bounds(), torch.full_like(state.signal, OPEN)
         bounds = (

@@ -22,7 +22,6 @@ class EPState(State):
         damping: a factor on the share of each message that is taken, `(batch, 1, 1)`.
         belief: the damped state of mean field, like `support`.
         prior: the distribution of the coefficients, as learned so far.
-        steps_taken: like `iterations`, which all samples share, but known to the host.
         resumed: whether it started from a guess.
         around: the `shared_sum` of the belief, which ends one step and starts the next.
         move: the last change in μ, where the matrix calls for momentum.
@@ -36,7 +35,6 @@ class EPState(State):
     damping: Tensor
     belief: Tensor
     prior: DirectPrior | BandPrior
-    steps_taken: int = 0
     resumed: bool = False
     around: Tensor | None = None
     move: Tensor | None = None

@@ -43,4 +43,5 @@ def take_step(state: EPState, controls: Controls) -> tuple[dict[str, Any], Cavit
         changes["move"] = mean - state.mean
     variance = torch.lerp(state.mean_variance, variance, controls.variance_share)
     changes.update(mean=mean, mean_variance=variance, noise=cavity.noise.flatten())
+    changes["has_estimate"] = True
     return changes, cavity

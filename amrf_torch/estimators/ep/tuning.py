@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from amrf_torch._tensors import autocast_to
+from amrf_torch._tensors import autocast_to, choose
 from amrf_torch.estimators.ep.state import Controls, EPState
 from amrf_torch.mrf.potentials import DIRECTIONS
 from amrf_torch.priors.mixture import Mixture
@@ -32,7 +32,6 @@ class LearnedControls(Controls):
     refiner: Refiner | None
     network_gains: Sequence[Tensor]
     precision: torch.dtype | None
-    first: bool
 
     def scaled(self, name: str, value: Tensor) -> Tensor:
         return value * self.gains[name]
@@ -59,7 +58,7 @@ class LearnedControls(Controls):
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         if self.refiner is None or state.basis.is_identity:
             return signal, variance, None
-        (r, tau, innovation), previous = cavity, signal if self.first else state.signal
+        (r, tau, innovation), previous = cavity, choose(state.has_estimate, state.signal, signal)
         images = signal, r, innovation, previous, tau.flatten(1).expand_as(signal)
         signal, stretch, memory = refine_estimate(
             self._network, state.memory, state.basis.shape, *images
@@ -98,7 +97,7 @@ class Tuning(nn.Module):
         step: int,
         state: EPState,
         plain: Controls,
-        share: float,
+        share: float | Tensor,
         refiner: Refiner | None,
         precision: torch.dtype | None,
     ) -> LearnedControls:
@@ -112,7 +111,7 @@ class Tuning(nn.Module):
             plain.potentials.by_direction(offsets[1:], state.support),
             (gains["field"], gains["coupling"]),
         )
-        variance_share = 1 if share == 1 else 1 - (1 - share) ** gains["variance_damping"]
+        variance_share = 1 - (1 - share) ** gains["variance_damping"]
         tuned = replace(
             plain,
             share=plain.share * gains["damping"],
@@ -120,5 +119,5 @@ class Tuning(nn.Module):
             field_share=1 / (1 + 1 / gains["field_damping"]),
             potentials=potentials,
         )
-        learned = gains, nodes, refiner, factors[len(GAINS) :], precision, share == 1
+        learned = gains, nodes, refiner, factors[len(GAINS) :], precision
         return LearnedControls(*vars(tuned).values(), *learned)  # type: ignore[call-arg]
