@@ -63,13 +63,30 @@ def neighbour_sum(nodes: Tensor, weights: Tensor | None = None, *, depth: int = 
 
 
 def _plane_sum(nodes: Tensor) -> Tensor:
-    if nodes.shape[-2] == 1:
-        padded = pad(nodes, (1, 1))
-        return padded[..., :-2] + padded[..., 2:]
-    padded = pad(nodes, (1, 1, 1, 1))
-    vertical = padded[..., :-2, :] + padded[..., 2:, :]
-    columns = vertical + padded[..., 1:-1, :]
-    return columns[..., :-2] + columns[..., 2:] + vertical[..., 1:-1]
+    """Sum along the flat plane, in which the node below is `width` places on.
+
+    Zeros are joined on, since a compiler would turn `pad` into a test at every read.
+    """
+    height, width = nodes.shape[-2:]
+    zeros, joined = _borders(height, width, nodes)
+    zeros = zeros.expand(*nodes.shape[:-2], -1)
+    line = torch.cat([zeros, nodes.flatten(-2), zeros], -1)
+    if height == 1:
+        return (line[..., :-2] + line[..., 2:]).view_as(nodes)
+    vertical = line[..., : -2 * width] + line[..., 2 * width :]
+    columns = vertical + line[..., width:-width]
+    total = vertical[..., 1:-1].addcmul(columns[..., :-2], joined[:-1])
+    return total.addcmul(columns[..., 2:], joined[1:]).view_as(nodes)
+
+
+@constant
+def _borders(
+    height: int, width: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Return zeros as far as a neighbour can be, and 1 between two flat nodes of the same row."""
+    zeros = torch.zeros(1 if height == 1 else width + 1, dtype=dtype, device=device)
+    row = torch.cat([zeros[:1], zeros.new_ones(width - 1)])
+    return zeros, torch.cat([row.repeat(height), zeros[:1]])
 
 
 def _volume_sum(nodes: Tensor, depth: int) -> Tensor:
