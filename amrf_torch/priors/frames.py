@@ -4,6 +4,7 @@ Signals are `(batch, copies, columns)`, where a second copy is the Monte Carlo S
 Values on the MRF's nodes are `(batch, shifts, 1, height, width)`.
 """
 
+import copy
 import math
 from functools import reduce
 
@@ -84,11 +85,21 @@ class Windows:
         self.strides = _strides(self.windows)
         self.overlaps = [w // s for w, s in zip(self.windows, self.strides, strict=True)]
         self._colour = AxisDCT(basis.layout[0], -axes - 1)
+        self._atoms = _atoms(self.windows)
+        self._lay_out()
+
+    def _lay_out(self) -> None:
         places = [
             _places(*axis) for axis in zip(self.sides, self.windows, self.strides, strict=True)
         ]
         self._mirrors, self._centres, self._nearest = zip(*places, strict=True)
-        self._atoms = _atoms(self.windows)
+
+    def resized(self, height: int, width: int) -> "Windows":
+        """Return the frame of a part of each plane."""
+        part = copy.copy(self)
+        part.sides = (*self.sides[:-2], height, width)
+        part._lay_out()
+        return part
 
     def analyse(self, signal: Tensor) -> Tensor:
         planes = self._colour(signal.unflatten(2, (-1, self.basis.layout[0], *self.sides)))
@@ -135,7 +146,7 @@ class Windows:
         # The constant band is left out: a bright window is not a busy one.
         first = values[:, 0].mean((1, 2))
         nodes = _pick(first[:, min(1, first.shape[1] - 1) :].mean(1), self._nearest)
-        return nodes.reshape(-1, 1, 1, *self.basis.layout[1:])
+        return nodes.reshape(len(nodes), 1, 1, -1, self.sides[-1])
 
     def from_nodes(self, values: Tensor) -> Tensor:
         return _pick(values.reshape(-1, 1, 1, 1, 1, *self.sides), self._centres)

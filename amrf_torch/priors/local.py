@@ -12,6 +12,7 @@ from torch import Tensor
 
 from amrf_torch._tensors import as_image_shape
 from amrf_torch.priors.frames import Frame
+from amrf_torch.priors.tiles import in_tiles
 
 Weight = float | Tensor
 
@@ -57,13 +58,29 @@ def noise_part(
     frame: Frame, observed: Tensor, estimate: Tensor, support: Tensor, constants: Shrinkage
 ) -> Tensor:
     """Return the part of r that the prior takes for noise. The estimate is in units of √τ."""
-    noise = constants.frame * frame.synthesise(
-        frame.analyse(observed) / inverse_gain(frame, estimate, support, constants)
-    )
+
+    def rejected(frame: Frame, observed: Tensor, estimate: Tensor, support: Tensor) -> Tensor:
+        ratio = inverse_gain(frame, estimate, support, constants)
+        return frame.synthesise(frame.analyse(observed) / ratio)
+
+    noise = constants.frame * in_tiles(rejected, frame, observed, estimate, support)
     if not frame.has_edges:
         return noise
     diffused = _perona_malik(frame, observed - noise, estimate, constants.edge_energy)
     return noise + constants.edges * diffused
+
+
+def node_gains(
+    frame: Frame, estimate: Tensor, support: Tensor, constants: Shrinkage
+) -> tuple[Tensor, Tensor]:
+    """Return each node's mean of 1 + E, and of the share of r that passes, 1 - 1/(1 + E)²."""
+
+    def means(frame: Frame, estimate: Tensor, support: Tensor) -> Tensor:
+        ratio = inverse_gain(frame, estimate, support, constants)
+        return torch.cat([frame.to_nodes(ratio.sqrt()), frame.to_nodes(ratio.reciprocal())], 2)
+
+    energy, rejected = in_tiles(means, frame, estimate, support).chunk(2, 2)
+    return energy, 1 - rejected
 
 
 def background_level(frame: Frame, estimate: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from amrf_torch.mrf.mean_field import mean_field
 from amrf_torch.mrf.pseudo_likelihood import tied_potentials
 from amrf_torch.operators.stack import OperatorStack
 from amrf_torch.priors.frames import REDUNDANCY, Windows, make_frame
-from amrf_torch.priors.local import inverse_gain
+from amrf_torch.priors.local import node_gains
 
 # Conjugate-gradient steps in each step. They go on from the last solution, so a few keep up.
 KRYLOV_STEPS = 5
@@ -199,9 +199,8 @@ def _summarise(state: SplittingState) -> SplittingState:
     """Fill in what the stage and the loop read."""
     frame, bands = state.frame, state.basis.bands
     estimate = state.estimate[:, :1] * state.tau.rsqrt()
-    ratio = inverse_gain(frame, estimate, state.support, state.continuation.prior)
-    energy = frame.to_nodes(ratio.sqrt())
-    passed = 1 - frame.to_nodes(ratio.reciprocal())[:, :1]
+    energy, passed = node_gains(frame, estimate, state.support, state.continuation.prior)
+    passed = passed[:, :1]
     passed = passed + EVEN_ERROR * passed.mean((3, 4), keepdim=True)
     error = ERROR * state.weighted_gcv * (state.weighted_gcv + SMALL_ERROR).rsqrt()
     return replace(
