@@ -68,25 +68,23 @@ def _plane_sum(nodes: Tensor) -> Tensor:
     Zeros are joined on, since a compiler would turn `pad` into a test at every read.
     """
     height, width = nodes.shape[-2:]
-    zeros, joined = _borders(height, width, nodes)
+    zeros, has_left, has_right = _borders(height, width, nodes)
     zeros = zeros.expand(*nodes.shape[:-2], -1)
     line = torch.cat([zeros, nodes.flatten(-2), zeros], -1)
     if height == 1:
         return (line[..., :-2] + line[..., 2:]).view_as(nodes)
     vertical = line[..., : -2 * width] + line[..., 2 * width :]
     columns = vertical + line[..., width:-width]
-    total = vertical[..., 1:-1].addcmul(columns[..., :-2], joined[:-1])
-    return total.addcmul(columns[..., 2:], joined[1:]).view_as(nodes)
+    total = vertical[..., 1:-1].addcmul(columns[..., :-2], has_left)
+    return total.addcmul(columns[..., 2:], has_right).view_as(nodes)
 
 
 @constant
-def _borders(
-    height: int, width: int, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """Return zeros as far as a neighbour can be, and 1 between two flat nodes of the same row."""
+def _borders(height: int, width: int, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """Return zeros as far as a neighbour can be, and which flat nodes have one on either side."""
     zeros = torch.zeros(1 if height == 1 else width + 1, dtype=dtype, device=device)
-    row = torch.cat([zeros[:1], zeros.new_ones(width - 1)])
-    return zeros, torch.cat([row.repeat(height), zeros[:1]])
+    edge, inner = zeros.new_zeros(height, 1), zeros.new_ones(height, width - 1)
+    return [zeros, torch.cat([edge, inner], 1).flatten(), torch.cat([inner, edge], 1).flatten()]
 
 
 def _volume_sum(nodes: Tensor, depth: int) -> Tensor:

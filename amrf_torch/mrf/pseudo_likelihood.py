@@ -10,8 +10,8 @@ from amrf_torch.mrf.potentials import Potentials
 
 # Keeps the fit finite where the neighbours predict every spin.
 RIDGE = 1.0
-# Newton's method overshoots on a logistic loss when it starts far out.
-MAX_STEP = 1.0
+# Newton's method overshoots on a logistic loss when it starts far out. This is in log odds.
+MAX_STEP = 2.0
 # A step in J moves a node's field about this many times as far, through its neighbours.
 REACH = 4.0
 
@@ -44,23 +44,23 @@ def fit_tied(
     tied = spins.new_zeros(*spins.shape[:-2], bands.count + 1) if start is None else start
     if not coupling:
         tied = pad(tied[..., :-1], (0, 1))
-    bias, weight = tied[..., :-1], tied[..., -1:]
-    # With m = tanh(bias + J·around), the score of the bias is b - m and its curvature 1 - m².
+    # The log odds of b = 1 are bias + weight·around, with bias = 2h and weight = 2J.
+    (bias, weight), on, ridge = (2 * tied).split([bands.count, 1], -1), (spins + 1) / 2, RIDGE / 4
     for _ in range(steps):
-        mean = torch.addcmul(bands.spread(bias), around, weight[..., None]).tanh_()
-        error, curvature = spins - mean, 1 - mean.square()
+        predicted = torch.addcmul(bands.spread(bias), around, weight[..., None]).sigmoid_()
+        error, curvature = on - predicted, predicted * (1 - predicted)
         mixed = curvature * around
-        bias_score = bands.sum(error) - RIDGE * bias
-        weight_score = _total(error * around) - RIDGE * weight
-        diagonal, border = bands.sum(curvature) + RIDGE, bands.sum(mixed)
+        bias_score = bands.sum(error) - ridge * bias
+        weight_score = _total(error * around) - ridge * weight
+        diagonal, border = bands.sum(curvature) + ridge, bands.sum(mixed)
         ratio = border / diagonal
-        schur = _total(mixed * around) + RIDGE - dot(ratio, border)
+        schur = _total(mixed * around) + ridge - dot(ratio, border)
         weight_step = (weight_score - dot(ratio, bias_score)) / schur
         bias_step = bias_score / diagonal - ratio * weight_step
         largest = torch.cat([bias_step, REACH * weight_step], -1).abs().amax(-1, keepdim=True)
         length = MAX_STEP / largest.clamp_min(MAX_STEP)
         bias, weight = bias + length * bias_step, weight + length * weight_step
-    return tied_potentials(torch.cat([bias, weight], -1), bands)
+    return tied_potentials(torch.cat([bias, weight], -1) / 2, bands)
 
 
 def _total(values: Tensor) -> Tensor:

@@ -50,26 +50,36 @@ class DirectPrior:
         return Mixture(mean, self.variance, self.off_variance)
 
     def learn(self, basis: Basis, posterior: Posterior, shifts: Tensor | None) -> "DirectPrior":
-        """Update the parameters: weighted least squares, and MacKay's rule for the variance."""
-        on, gain, shift = posterior.support, posterior.on_gain, posterior.on_shift
-        count, spread = _total(on), self.variance + posterior.noise
-        determined = count * gain if gain.shape[-1] == 1 else _total(on * gain)
-        energy = _total(on * shift * shift).add(self.variance, alpha=VARIANCE_PRIOR)
-        variance = (energy / (determined + VARIANCE_PRIOR)).clamp_min(variance_floor(on))
-        undecided = _total(posterior.indecision) / (count + 1)
-        if spread.shape[-1] > 1:  # each value counts by how well it is known
-            precision = spread.reciprocal()
-            spread = precision.mean((-2, -1), keepdim=True).reciprocal()
-            on = on * precision * spread
-            count = _total(on)
+        """Update the parameters from the support p and the posterior of the active component.
 
-        # The regression of r on the neighbours' sum, with both coefficients drawn towards 0.
-        weighted, count = on * self.around, count + MEAN_PRIOR
-        mixed, level = _total(weighted), _total(on * posterior.observed)
-        centre = mixed / count
-        squares = _total(weighted * self.around).add(spread, alpha=SLOPE_PRIOR)
-        trend = _total(weighted * posterior.observed)
-        slope = (trend - centre * level) / (REGULAR * squares - centre * mixed)
-        offset = level / count - centre * slope
+        1. ν₁ = Σ p·shift² / Σ p·gain, by MacKay's rule.
+        2. ν₀ = `TAIL`·ν₁·(Σ p(1 - p) / Σ p)³.
+        3. The offset and the slope, by least squares with the weights p / (ν₁ + τ).
+        """
+        on, count = posterior.support, _total(posterior.support)
+        energy = _total(on * posterior.on_shift.square()) + VARIANCE_PRIOR * self.variance
+        variance = energy / (_total(on * posterior.on_gain) + VARIANCE_PRIOR)
+        variance = variance.clamp_min(variance_floor(on))
+        undecided = _total(posterior.indecision) / (count + 1)
+
+        weights, spread = on, self.variance + posterior.noise
+        if spread.shape[-1] > 1:  # each value has its own τ
+            typical = 1 / (1 / spread).mean((-2, -1), keepdim=True)
+            weights, spread = on * typical / spread, typical
+            count = _total(weights)
+        offset, slope = _regress(posterior.observed, self.around, weights, count, spread)
         around = basis.neighbours.sum(posterior.mean)
         return DirectPrior(offset, slope, variance, TAIL * variance * undecided**3, around)
+
+
+def _regress(r: Tensor, a: Tensor, w: Tensor, count: Tensor, spread: Tensor) -> tuple[Tensor, ...]:
+    """Minimise Σ w(r - offset - slope·a)² + `MEAN_PRIOR`·offset² + `SLOPE_PRIOR`·spread·slope².
+
+    `count` is Σ w.
+    """
+    wa, count = w * a, count + MEAN_PRIOR
+    sum_a, sum_r = _total(wa), _total(w * r)
+    sum_aa, sum_ar = _total(wa * a) + SLOPE_PRIOR * spread, _total(wa * r)
+    centre = sum_a / count
+    slope = (sum_ar - centre * sum_r) / (REGULAR * sum_aa - centre * sum_a)
+    return sum_r / count - centre * slope, slope

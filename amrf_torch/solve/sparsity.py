@@ -68,14 +68,16 @@ def is_sharp(found: Recovery, problem: Problem) -> Tensor:
 def noise_share(result: Recovery, problem: Problem) -> Tensor:
     """Return the noise variance over the mean square of y."""
     y, peak = to_peak(problem.y)
-    noise = result.noise_variance / or_one(peak[:, 0]) / or_one(peak[:, 0])
+    unit = or_one(peak[:, 0])
+    noise = result.noise_variance / unit / unit
     return ratio(noise / (1 + problem.sensing.complex_measurements), y.square().mean(1))
 
 
 def _uncertainty(result: Recovery) -> Tensor:
     """Return the posterior variance's share of the energy."""
     values, peak = to_peak(flat_parts(result.coefficients))
-    variance = result.variance.flatten(1).sum(1) / or_one(peak[:, 0]) / or_one(peak[:, 0])
+    unit = or_one(peak[:, 0])
+    variance = result.variance.flatten(1).sum(1) / unit / unit
     return ratio(variance, variance + values.square().sum(1)).nan_to_num(1.0)
 
 
