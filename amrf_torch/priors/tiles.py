@@ -9,7 +9,9 @@ from amrf_torch._tracing import is_compiling
 from amrf_torch.priors.frames import Frame, Windows
 
 # A tile's height and width. Smaller ones lose more to their margins and to the calls.
-TILE = 128, 256
+HEIGHT, WIDTH = 128, 256
+# A tile may always be this many windows long, so that its margins stay a small part of it.
+WINDOWS = 8
 
 
 def in_tiles(function: Callable[..., Tensor], frame: Frame, *images: Tensor) -> Tensor:
@@ -20,8 +22,10 @@ def in_tiles(function: Callable[..., Tensor], frame: Frame, *images: Tensor) -> 
     """
     if not (isinstance(frame, Windows) and images[0].is_cpu) or is_compiling():
         return function(frame, *images)
-    sides = frame.sides[-2:]
-    down, across = map(_cuts, sides, frame.windows[-2:], TILE)
+    height, width = sides = frame.sides[-2:]
+    # The tiles of a narrow image are longer, to keep their area.
+    longest = HEIGHT * WIDTH // min(width, WIDTH), HEIGHT * WIDTH // min(height, HEIGHT)
+    down, across = map(_cuts, sides, frame.windows[-2:], longest)
     if len(down) == len(across) == 1:
         return function(frame, *images)
     planes, strips = [image.reshape(len(image), -1, *sides) for image in images], []
@@ -42,7 +46,7 @@ def _cuts(side: int, window: int, longest: int) -> list[tuple[slice, slice]]:
     Returns:
         each piece with its margins, and the piece within that.
     """
-    count = -(-side // longest)
+    count = -(-side // max(longest, WINDOWS * window))
     step = window * -(-side // (count * window))
     cuts = []
     for start in range(0, side, step):
