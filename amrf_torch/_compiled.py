@@ -15,10 +15,11 @@ class Compiled:
 
     def __init__(self, function: Callable, **options: Any) -> None:
         self._function, self._options = function, options
+        options = {"dynamic": False} | options  # only what is marked may vary in size
         self._on_cpu = self._elsewhere = torch.compile(function, **options)
         if options.get("backend", "inductor") == "inductor" and options.get("mode") is None:
-            settings = {"cpp_wrapper": True} | (options.get("options") or {})
-            self._on_cpu = torch.compile(function, **options | {"options": settings})
+            options["options"] = {"cpp_wrapper": True} | (options.get("options") or {})
+            self._on_cpu = torch.compile(function, **options)
 
     def on(self, device: torch.device) -> Callable:
         """Return the function for tensors on this device."""

@@ -61,16 +61,19 @@ class CompiledAdvance:
         batch = state.signal.shape[0]
         if not self._batch:
             self._batch = batch
-            state, checks = _marked(map_tensors(_open, state), state), map_tensors(_open, checks)
+            state, checks = _marked(map_tensors(_copy, state), state), map_tensors(_copy, checks)
         if batch == 1 < self._batch:  # the last sample runs beside its copy
             twice = state.iterations.new_zeros(2)
             state, checks = self(
                 stage, estimator, tolerance, select(state, twice), select(checks, twice)
             )
             return select(state, twice[:1]), select(checks, twice[:1])
+        if batch > 1:
+            map_tensors(_leave_batch_open, state)
+            map_tensors(_leave_batch_open, checks)
         flag: Tensor | bool = state.has_estimate
         if stage.keeps_form:
-            flag = state.noise.new_full((), flag, dtype=torch.bool)
+            flag = state.noise.new_full((), state.has_estimate, dtype=torch.bool)
         run = stage.compiled.on(state.signal.device)
         return run(stage, estimator, tolerance, state, checks, flag)
 
@@ -79,9 +82,7 @@ def _copy(tensor: Tensor) -> Tensor:
     return tensor.clone(memory_format=torch.contiguous_format)
 
 
-def _open(tensor: Tensor) -> Tensor:
-    """Return a copy whose batch size the compiler leaves open."""
-    tensor = _copy(tensor)
+def _leave_batch_open(tensor: Tensor) -> Tensor:
     mark_dynamic(tensor, 0)
     return tensor
 

@@ -55,8 +55,10 @@ def iterate(
             if not count:
                 finished.append(ended)
                 break
-            on, out = going.to(torch.uint8).argsort(descending=True, stable=True).split(
-                [count, len(going) - count]
+            on, out = (
+                going.to(torch.uint8)
+                .argsort(descending=True, stable=True)
+                .split([count, len(going) - count])
             )
             finished.append(tuple(select(part, out) for part in ended))
             state, checks, active = select(state, on), select(checks, on), active[on]

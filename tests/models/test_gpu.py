@@ -70,7 +70,7 @@ def test_a_cuda_graph_holds_a_prepared_call(name):
     assert error_db(found, expected) < -80
 
 
-def test_the_compiled_step_matches_eager():
+def test_the_compiled_stage_matches_eager():
     _, y, A = on_gpu()
     model = AdaptiveMRF((28, 28), None, "ep", stages=3, tolerance=0)
     expected = model(y, A)

@@ -1,4 +1,5 @@
 import copy
+import pickle
 from dataclasses import replace
 
 import pytest
@@ -6,6 +7,7 @@ import torch
 from torch.func import grad, vmap
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
+from amrf_torch._compiled import Compiled
 from amrf_torch.estimators.splitting import continuation
 from amrf_torch.operators import FunctionOperator, ScrambledHadamard
 from tests.helpers import error_db, perturb, randn, spikes
@@ -81,15 +83,64 @@ def test_gradients_of_torch_func_pass_through_conjugate_gradients():
     assert error_db(torch.autograd.grad(vmap(loss, (0, None))(y, A).sum(), y)[0], expected) < -150
 
 
-@needs_recent_torch
-def test_one_compiled_step_serves_every_step_batch_and_matrix():
-    model, graphs = AdaptiveMRF(SHAPE, None, "ep"), []
-    compiled = copy.deepcopy(model)
+def compiled_copy(model):
+    """Return a compiled copy, and the list that its graphs go to."""
+    compiled, graphs = copy.deepcopy(model), []
+    torch.compiler.reset()
     compiled.compile(fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
+    return compiled, graphs
+
+
+@needs_recent_torch
+def test_one_compiled_stage_serves_every_stage_batch_and_matrix():
+    model = AdaptiveMRF(SHAPE, None, "ep", steps=2)
+    compiled, graphs = compiled_copy(model)
     for A, count in (GAUSSIAN, 3), (randn(30, 64, seed=2), 2):
-        y = SIGNALS[:count] @ A.T
-        assert error_db(compiled(y, A), model(y, A)) < -80
-    assert len(graphs) == 2  # the step, and the MRF's fit
+        y = SIGNALS[:count] @ A.T + 0.01 * randn(count, 30, seed=3)
+        found, expected = compiled.solve(y, A), model.solve(y, A)
+        assert error_db(found.signal, expected.signal) < -80
+        assert torch.equal(found.iterations, expected.iterations) and found.converged.all()
+        assert (found.iterations == found.iterations.max()).sum() == 1  # the last one ran alone
+    assert len(graphs) == 1
+
+    calls = []
+    compiled.stage.register_forward_hook(lambda *_: calls.append(1))
+    assert compiled.solve(y, A).iterations.max() == 2 * len(calls)
+
+
+@needs_recent_torch
+def test_a_compiled_learned_stage_gives_the_eager_gradient():
+    model, y = unrolled(stages=1).requires_grad_(), SIGNALS[0] @ GAUSSIAN.T
+    compiled, graphs = compiled_copy(model)
+    for each in model, compiled:
+        each(y, GAUSSIAN).square().sum().backward()
+    found, expected = (each.stages[0].estimator.tuning.log_gains.grad for each in (compiled, model))
+    assert graphs and error_db(found, expected) < -80
+
+
+def test_what_would_make_a_huge_graph_stays_eager():
+    operator = FunctionOperator(
+        lambda v: v.flatten(1) @ GAUSSIAN.T, lambda v: v @ GAUSSIAN, SHAPE, 30
+    )
+    for method, A in ("ep", operator), ("splitting", GAUSSIAN):
+        compiled, graphs = compiled_copy(AdaptiveMRF(SHAPE, None, method, stages=2, steps=1))
+        compiled(SIGNALS @ GAUSSIAN.T, A)
+        assert not graphs
+
+
+@pytest.mark.parametrize(
+    ("options", "device", "expected"),
+    [
+        ({}, "cpu", {"cpp_wrapper": True}),
+        ({"options": {"cpp_wrapper": False}}, "cpu", {"cpp_wrapper": False}),
+        ({"mode": "max-autotune"}, "cpu", None),  # torch takes a mode or options, not both
+        ({}, "cuda", None),
+    ],
+)
+def test_the_cpp_wrapper_is_the_default_on_a_cpu(monkeypatch, options, device, expected):
+    monkeypatch.setattr(torch, "compile", lambda _, **given: given)
+    restored = pickle.loads(pickle.dumps(Compiled(abs, **options)))
+    assert restored.on(torch.device(device)).get("options") == expected
 
 
 @needs_recent_torch
