@@ -11,7 +11,7 @@ from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch.data import load_images
 from benchmarks import solvers
 from benchmarks.common import Problem, describe_machine, parser
-from benchmarks.speed import as_solver, per_image
+from benchmarks.throughput import as_solver, per_image
 
 # title, file, the peers' basis, our bases, shipped weights
 DATA_SETS: list[tuple[str, str, str | None, list[str | None], list[str]]] = [

@@ -1,11 +1,8 @@
-"""What the solver costs inside a PyTorch pipeline, as ratios measured side by side in one run."""
+"""The operations in a stage, and the fastest way to recover small photographs, against SPGL1."""
 
-import os
-import time
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -16,18 +13,10 @@ from amrf_torch.bases import PCABasis
 from amrf_torch.data import load_images
 from amrf_torch.models.base import Model
 from benchmarks import solvers
-from benchmarks.common import (
-    Problem,
-    describe_machine,
-    in_new_process,
-    parser,
-    report,
-    seconds,
-)
-from benchmarks.speed import product_seconds
+from benchmarks.common import Problem, describe_machine, parser, report, seconds
 
-# Digits that are solved one at a time, and the PSNR that a setting must give on CIFAR-10.
-SINGLES, ENOUGH = 40, 25.0
+# The PSNR that a setting must give on CIFAR-10.
+ENOUGH = 25.0
 
 
 class Operations(TorchDispatchMode):
@@ -65,47 +54,6 @@ def against_peer(what: str, ours: float, peer: tuple[float, float], target: floa
     print(f"  SPGL1 on one thread takes {1e3 * peer[1]:.1f} ms: {peer[1] / ours:.1f} ×")
 
 
-def eager(digits: Problem) -> None:
-    """Default arguments, one digit at a time and as a batch."""
-    model, few = AdaptiveMRF(digits.shape), digits.first(SINGLES)
-    count = stage_operations(digits.first(8))
-    report("operations in a stage of ep, with its loop", count, 600, "", at_most=True)
-    singly = seconds(lambda: [model(y, few.A) for y in few.y]) / SINGLES
-    against_peer("one digit at a time", singly, peer_seconds(few, None), 4)
-    batch = seconds(partial(model, digits.y, digits.A), 15)
-    against_peer("MNIST, batch 100", batch / len(digits.y), peer_seconds(digits, None), 45)
-    multiple, score = (
-        batch / product_seconds(model, digits),
-        digits.score(model(digits.y, digits.A)),
-    )
-    print(f"  {score:.2f} dB, in {multiple:.1f} × the time of its bare products")
-
-
-def _compiled(folder: Path) -> tuple[float, float, float]:
-    digits = Problem.load(folder, "mnist")
-    model = AdaptiveMRF(digits.shape)
-    start = time.perf_counter()
-    model.compile()
-    score = digits.score(model(digits.y, digits.A))
-    first = time.perf_counter() - start
-    later = seconds(partial(model, digits.y, digits.A), 15)
-    return first, later / product_seconds(model, digits), score
-
-
-def compiled(folder: Path) -> None:
-    """`model.compile()`, in a new process whose compiler has nothing cached."""
-    before = dict(os.environ)
-    with TemporaryDirectory() as empty:
-        os.environ.update(TMPDIR=empty, TORCHINDUCTOR_CACHE_DIR=empty)
-        try:
-            first, multiple, score = in_new_process(_compiled, folder)
-        finally:
-            os.environ.clear()
-            os.environ.update(before)
-    report(f"compiled, {score:.2f} dB, against its bare products", multiple, 3, "×", at_most=True)
-    report("the first compiled call, with a cold cache", first, 60, "s", at_most=True)
-
-
 def photo_settings(folder: Path, photos: Problem) -> dict[str, Model]:
     """Return quick ways to recover CIFAR-10. PCA and `natural` have seen its `train` split."""
     pca = PCABasis.fit(load_images(folder / "cifar10.npz", split="train"))
@@ -140,11 +88,8 @@ def fastest_for_photos(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    options = parser(__doc__)
-    options.add_argument("--no-compile", action="store_true", help="needs no C++ compiler")
-    arguments = options.parse_args()
+    data = parser(__doc__).parse_args().data
     describe_machine()
-    eager(Problem.load(arguments.data, "mnist"))
-    fastest_for_photos(arguments.data)
-    if not arguments.no_compile:
-        compiled(arguments.data)
+    count = stage_operations(Problem.load(data, "mnist", count=8))
+    report("operations in a stage of ep, with its loop", count, 600, "", at_most=True)
+    fastest_for_photos(data)

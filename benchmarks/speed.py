@@ -1,0 +1,133 @@
+"""The targets for speed. Each ratio is of two times that are measured by turns in one process."""
+
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+import torch
+
+from amrf_torch import AdaptiveMRF
+from amrf_torch.data import load_images, measure
+from amrf_torch.evaluation import psnr
+from benchmarks import large_images, solvers
+from benchmarks.common import (
+    Problem,
+    describe_machine,
+    in_new_process,
+    load_problems,
+    parser,
+    report,
+    seconds,
+)
+
+# The digits that are solved one at a time.
+SINGLES = 40
+# Total variation runs a fixed number of steps, so its time does not depend on this weight.
+TV_WEIGHT = 2.0**-9
+
+
+def by_turns(
+    ours: Callable[[], object], peer: Callable[[], object], rounds: int, repeats: int
+) -> tuple[float, float]:
+    """Return the shortest time of each. In a round ours runs `repeats` times, and the peer once."""
+    times = [(seconds(ours, repeats), seconds(peer, 1)) for _ in range(rounds)]
+    return min(own for own, _ in times), min(other for _, other in times)
+
+
+def against_spgl1(what: str, digits: Problem, solve: Callable, target: float) -> None:
+    """Report how many times as fast as SPGL1 a call is."""
+    score, each = digits.score(solve()), 1e3 / len(digits.y)
+    ours, peer = by_turns(
+        solve, partial(solvers.in_basis(solvers.basis_pursuit, None), digits), 3, 5
+    )
+    report(f"{what}, times SPGL1", peer / ours, target, "×")
+    print(
+        f"  {score:.2f} dB, {each * ours:.2f} ms a digit against {each * peer:.1f} ms", flush=True
+    )
+
+
+def eager(data: Path, _: Path) -> None:
+    """A batch with default arguments."""
+    digits = Problem.load(data, "mnist")
+    solve = partial(AdaptiveMRF(digits.shape), digits.y, digits.A)
+    against_spgl1("MNIST at batch 100", digits, solve, 60)
+
+
+def _first_call(data: Path, later: bool) -> float:
+    digits = Problem.load(data, "mnist")
+    model, start = AdaptiveMRF(digits.shape), time.perf_counter()
+    model.compile()
+    model(digits.y, digits.A)
+    first = time.perf_counter() - start
+    if later:
+        against_spgl1("the same compiled", digits, partial(model, digits.y, digits.A), 90)
+        few = digits.first(SINGLES)
+
+        def singly() -> torch.Tensor:
+            return torch.stack([model(y, few.A) for y in few.y])
+
+        against_spgl1("one digit at a time, compiled", few, singly, 12)
+    return first
+
+
+def compiled(data: Path, _: Path) -> None:
+    """`model.compile()` in a process whose compiler has nothing cached, and then in a second."""
+    with (
+        TemporaryDirectory() as empty,
+        patch.dict(os.environ, TMPDIR=empty, TORCHINDUCTOR_CACHE_DIR=empty),
+    ):
+        cold, warm = (in_new_process(_first_call, data, later) for later in (False, True))
+    report("the first compiled call", cold, 60, "s", at_most=True)
+    report("the same in a later process", warm, 10, "s", at_most=True)
+
+
+def large(_: Path, problems: Path) -> None:
+    """A 512 × 512 photograph, against total variation under the same operator."""
+    image, y, A = large_images.problem("camera")
+    solve = partial(AdaptiveMRF((512, 512), "auto"), y, A)
+    total_variation = load_problems(problems, "instruments").total_variation
+    score = float(psnr(solve(), image))
+    ours, peer = by_turns(solve, partial(total_variation, A, y, 512, TV_WEIGHT), 2, 2)
+    report('512×512, basis="auto", in runs of total variation', ours / peer, 0.45, "", at_most=True)
+    print(f"  {score:.2f} dB in {ours:.2f} s against {peer:.2f} s")
+
+
+def launches(*_: Path) -> None:
+    """The costs of a second call on 64 digits, counted on the tests' simulated device."""
+    device = import_module("tests.pretend_device")
+    y, A = map(device.OnDevice, measure(load_images("digits", count=64)))
+    costs = {}
+    for basis in None, "auto", None, "auto":
+        with device.pretend() as costs[basis]:
+            AdaptiveMRF((28, 28), basis)(y, A)
+    report("64 digits, launches by default", costs[None].launches.total(), 4000, "", at_most=True)
+    report('64 digits, waits with basis="auto"', costs["auto"].waits.total(), 60, "", at_most=True)
+
+
+def growth(*_: Path) -> None:
+    """The time of a whole call over its steps, each size in a process of its own."""
+    small, big = (in_new_process(large_images.cost, "auto", side)[0] for side in (256, 1024))
+    report("a step's time, from 256×256 to 1024×1024", big / small, 18, "×", at_most=True)
+    print(f"  {1e3 * small:.1f} ms and {1e3 * big:.1f} ms")
+
+
+ROWS: dict[str, Callable[[Path, Path], None]] = {
+    "eager": eager,
+    "compiled": compiled,
+    "large": large,
+    "launches": launches,
+    "growth": growth,
+}
+
+if __name__ == "__main__":
+    options = parser(__doc__, problems=True)
+    options.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    arguments = options.parse_args()
+    describe_machine()
+    for row in arguments.rows:
+        ROWS[row](arguments.data, arguments.problems)
