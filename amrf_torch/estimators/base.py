@@ -58,7 +58,8 @@ class State:
         misfit: `(batch,)`, grows when the estimate gets worse. Constant where that is not known.
         iterations: the estimator's steps so far, `(batch,)`.
         potentials: the MRF that the estimator uses.
-        has_estimate: False until there is an estimate to adapt the MRF to.
+        has_estimate: False until there is an estimate to adapt the MRF to. In a compiled stage
+            it may be a tensor of no dimensions.
         bounds: on the signal, in the user's units. The model sets them after `start`.
         written: `signal` as the estimator left it.
     """
@@ -146,7 +147,7 @@ class Estimator(nn.Module):
         return {}
 
     def compile(self, **options: Any) -> None:
-        """Compile what each step repeats, with these options of `torch.compile`, if that pays."""
+        """Compile any part of its own, with these options of `torch.compile`. See `compiles`."""
 
     def compiles(self, state: Any) -> bool:
         """Tell whether `model.compile()` should make one graph of a stage on such a state.

@@ -66,6 +66,7 @@ class Stage(nn.Module):
 
     def forward(self, state: State) -> State:
         """Run the four steps, or only the last while there is no estimate yet."""
+        # In a compiled stage the flag is a tensor, so the fit runs and may then be dropped.
         if isinstance(state.has_estimate, Tensor) or state.has_estimate:
             with autocast_off(state.signal.device):
                 if state.written is not None and state.written is not state.signal:

@@ -74,7 +74,7 @@ class ExpectationPropagation(Estimator):
         self.coupling = coupling
 
     def compiles(self, state: EPState) -> bool:
-        """Conjugate gradients would put hundreds of products into the graph, and gain nothing."""
+        """Conjugate gradients would put hundreds of products into the graph."""
         return state.spectrum.steps <= 1
 
     def prepare(self, sensing: Sensing, basis: Basis, like: Tensor) -> Spectrum:
