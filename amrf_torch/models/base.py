@@ -200,7 +200,7 @@ class Model(nn.Module):
         return Prepared(self, Problem(y, sensing, bounds=bounds))
 
     def compile(self, **options: Any) -> None:
-        """Compile the estimators' steps, in place. The options are those of `torch.compile`."""
+        """Compile each stage of `ep`, in place. The options are those of `torch.compile`."""
         for module in self.modules():
             if isinstance(module, Stage | Estimator):
                 module.compile(**options)
