@@ -44,23 +44,26 @@ def fit_tied(
     tied = spins.new_zeros(*spins.shape[:-2], bands.count + 1) if start is None else start
     if not coupling:
         tied = pad(tied[..., :-1], (0, 1))
-    # The log odds of b = 1 are bias + weight·around, with bias = 2h and weight = 2J.
-    (bias, weight), on, ridge = (2 * tied).split([bands.count, 1], -1), (spins + 1) / 2, RIDGE / 4
+    # The log odds of b = 1 are bias + weight·around, with (bias, weight) = 2(h, J).
+    theta, on, ridge = 2 * tied, (spins + 1) / 2, RIDGE / 4
     for _ in range(steps):
+        bias, weight = theta.split([bands.count, 1], -1)
         predicted = torch.addcmul(bands.spread(bias), around, weight[..., None]).sigmoid_()
         error, curvature = on - predicted, predicted * (1 - predicted)
+        score = torch.cat([bands.sum(error), _total(error * around)], -1) - ridge * theta
         mixed = curvature * around
-        bias_score = bands.sum(error) - ridge * bias
-        weight_score = _total(error * around) - ridge * weight
         diagonal, border = bands.sum(curvature) + ridge, bands.sum(mixed)
-        ratio = border / diagonal
-        schur = _total(mixed * around) + ridge - dot(ratio, border)
-        weight_step = (weight_score - dot(ratio, bias_score)) / schur
-        bias_step = bias_score / diagonal - ratio * weight_step
+        bias_step, weight_step = _solve(diagonal, border, _total(mixed * around) + ridge, score)
         largest = torch.cat([bias_step, REACH * weight_step], -1).abs().amax(-1, keepdim=True)
-        length = MAX_STEP / largest.clamp_min(MAX_STEP)
-        bias, weight = bias + length * bias_step, weight + length * weight_step
-    return tied_potentials(torch.cat([bias, weight], -1) / 2, bands)
+        theta = theta + torch.cat([bias_step, weight_step], -1) / (largest / MAX_STEP).clamp_min(1)
+    return tied_potentials(theta / 2, bands)
+
+
+def _solve(diagonal: Tensor, border: Tensor, corner: Tensor, score: Tensor) -> tuple[Tensor, ...]:
+    """Solve [[diag(diagonal), border], [borderᵀ, corner]]·(u, v) = score by elimination."""
+    ratio, first, last = border / diagonal, score[..., :-1], score[..., -1:]
+    v = (last - dot(ratio, first)) / (corner - dot(ratio, border))
+    return (first - border * v) / diagonal, v
 
 
 def _total(values: Tensor) -> Tensor:

@@ -57,9 +57,10 @@ class DirectPrior:
         3. The offset and the slope, by least squares with the weights p / (ν₁ + τ).
         """
         on, count = posterior.support, _total(posterior.support)
-        energy = _total(on * posterior.on_shift.square()) + VARIANCE_PRIOR * self.variance
-        variance = energy / (_total(on * posterior.on_gain) + VARIANCE_PRIOR)
-        variance = variance.clamp_min(variance_floor(on))
+        gain = posterior.on_gain
+        determined = count * gain if gain.shape[-1] == 1 else _total(on * gain)
+        energy = _total(on * posterior.on_shift.square()).add(self.variance, alpha=VARIANCE_PRIOR)
+        variance = (energy / (determined + VARIANCE_PRIOR)).clamp_min(variance_floor(on))
         undecided = _total(posterior.indecision) / (count + 1)
 
         weights, spread = on, self.variance + posterior.noise
@@ -79,7 +80,7 @@ def _regress(r: Tensor, a: Tensor, w: Tensor, count: Tensor, spread: Tensor) -> 
     """
     wa, count = w * a, count + MEAN_PRIOR
     sum_a, sum_r = _total(wa), _total(w * r)
-    sum_aa, sum_ar = _total(wa * a) + SLOPE_PRIOR * spread, _total(wa * r)
+    sum_aa, sum_ar = _total(wa * a).add(spread, alpha=SLOPE_PRIOR), _total(wa * r)
     centre = sum_a / count
     slope = (sum_ar - centre * sum_r) / (REGULAR * sum_aa - centre * sum_a)
     return sum_r / count - centre * slope, slope
