@@ -40,6 +40,19 @@ class Guess:
         return otherwise if self.noise is None else self.noise / unit / unit
 
 
+@dataclass(frozen=True)
+class Scales:
+    """What known noise tells an estimator that whitened measurements hide.
+
+    Attributes:
+        spread: the signal's standard deviation, `(batch,)`.
+        column_weights: the mean weight of the rows that see each value, `(batch, 1 or N)`.
+    """
+
+    spread: Tensor
+    column_weights: Tensor
+
+
 @dataclass(frozen=True, kw_only=True)
 class State:
     """What one stage hands to the next. Estimators subclass it to carry their own quantities.
@@ -80,6 +93,10 @@ class State:
     bounds: Bounds | None = None
     written: Tensor | None = None
     known_noise: Tensor | None = None
+
+    def at_least_known(self, noise: Tensor) -> Tensor:
+        """Return a new σ², which may exceed the known one by what the estimate cannot explain."""
+        return noise if self.known_noise is None else noise.maximum(self.known_noise)
 
     def scaled_bounds(self) -> tuple[Tensor | None, Tensor | None]:
         """Return the bounds in the units of `signal`, against which they broadcast."""
@@ -128,8 +145,8 @@ class Estimator(nn.Module):
         """Return the state before the first stage, for real measurements `(batch, M)`."""
         raise NotImplementedError
 
-    def rescale(self, state: Any, spread: Tensor) -> State:
-        """Tell the first state each signal's standard deviation. By default, it is ignored."""
+    def rescale(self, state: Any, scales: Scales) -> State:
+        """Fit the first state to these scales. By default, they are ignored."""
         return state
 
     def resume(self, state: Any, guess: Guess) -> State:

@@ -18,8 +18,8 @@ from amrf_torch.linear.cache import TOLERANCE, cached, fingerprint, is_learned
 from amrf_torch.linear.krylov import lanczos_spectrum
 from amrf_torch.linear.sensing import PRODUCT_ENTRIES, Sensing
 
-# The random signals behind a gain, and behind each column's norm, which they give to a tenth.
-PROBES, COLUMN_PROBES = 4, 48
+# The random signals behind a gain, each row's norm, and each column's, which they give to a tenth.
+PROBES, ROW_PROBES, COLUMN_PROBES = 4, 16, 48
 # A mean is taken from y only if A responds to it with well over this share of a typical response.
 FAINT_MEAN = 1e-3
 # Columns are left alone while their log norms spread less than this, as random matrices' do.
@@ -106,11 +106,16 @@ def _pink_amplitude(height: int, width: int, depth: int, axes: int) -> Tensor:
     return amplitude * math.sqrt(amplitude.numel()) / amplitude.norm()
 
 
-def row_energies(sensing: Sensing, basis: Basis, like: Tensor, probes: int = 16) -> Tensor:
-    """Estimate each row's response to a picture, `(1 or batch, M)`, up to a common factor."""
-    pictures = 1 + pink(random_signs(probes, sensing.size[1], like), basis)
-    squares = to_peak(sensing.forward(pictures[None]), (1, 2))[0].square().sum(1)
-    return squares.unflatten(1, (1 + sensing.complex_measurements, -1)).sum(1)
+def row_energies(sensing: Sensing, basis: Basis, like: Tensor) -> Tensor:
+    """Return each row's response to a picture over the median row's, `(1 or batch, M)`."""
+
+    def measure() -> Tensor:
+        pictures = 1 + pink(random_signs(ROW_PROBES, sensing.size[1], like), basis)
+        squares = to_peak(sensing.forward(pictures[None]), (1, 2))[0].square().sum(1)
+        energies = squares.unflatten(1, (1 + sensing.complex_measurements, -1)).sum(1)
+        return energies / or_one(energies.median(1, keepdim=True).values)
+
+    return cached(sensing, like, ("rows", basis.shape, basis.volume), measure, fixed=True)
 
 
 def column_energies(sensing: Sensing, like: Tensor) -> Tensor:
@@ -118,7 +123,7 @@ def column_energies(sensing: Sensing, like: Tensor) -> Tensor:
     rows, columns = sensing.size
     probes = torch.cat([random_signs(1, rows, like, seed) for seed in range(COLUMN_PROBES)])
     parts = probes.split(1 + PRODUCT_ENTRIES // columns)
-    energies = [sensing.adjoint(part).square().sum(-2, keepdim=True) for part in parts]
+    energies = [sensing.adjoint(part).square().sum(0, keepdim=True) for part in parts]
     return torch.stack(energies).sum(0) / COLUMN_PROBES
 
 

@@ -64,7 +64,7 @@ class Atoms(nn.Module):
         owner, through, prepared = problem.prepared or (None, None, None)
         if owner is not self:
             through, prepared = self.compose(problem.sensing, y), None
-        result = solve(replace(problem, sensing=through, prepared=prepared))  # type: ignore[arg-type]
+        result = solve(replace(problem, sensing=through, prepared=prepared, scales=None))  # type: ignore[arg-type]
 
         def synthesise(values: Tensor, matrix: Tensor = atoms) -> Tensor:
             return (values @ matrix.T.to(values.dtype)).unflatten(1, self.shape)

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from typing_extensions import Self
 from amrf_torch._compat import children
 from amrf_torch._tensors import Array, check_shape
 from amrf_torch._tracing import has_values
+from amrf_torch.bases.base import Basis
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record, lay_out
 from amrf_torch.estimators.base import Estimator, Guess, State
 from amrf_torch.models.prepared import Prepared
@@ -248,6 +248,11 @@ class Model(nn.Module):
         return not self.tolerance and self.first_estimator().is_fixed
 
     @property
+    def grid(self) -> Basis:
+        """The basis, or where that is for the coefficients of atoms, the signal's own values."""
+        return self.basis if self.basis.size == math.prod(self.shape) else Basis(self.shape)
+
+    @property
     def _learns_noise(self) -> bool:
         return False
 
@@ -274,7 +279,7 @@ class Model(nn.Module):
             y, measured, problem = y.new_zeros(1, y.shape[1]), None, problem.with_noise(Noise())
         chunk = CPU_CHUNK if y.device.type == "cpu" else ACCELERATOR_CHUNK
         problem = replace(problem, y=y, sensing=sensing, chunk=chunk)
-        results, solve = [], partial(solve_under_noise, Fitter(self.solve_problem, self.basis))
+        results, solve = [], self._solve_under_noise
         for part, mask in measured_parts(problem, measured):
             check_variances(part.noise)
             for single in one_by_one(part, stacks=self._batches_operators):
@@ -285,6 +290,9 @@ class Model(nn.Module):
             alert(result, None if stacked else self.basis)
         result = reshaped(result, self.shape) if stacked else result
         return combine(lambda values: values[:count].reshape((*batch, *values.shape[1:])), result)
+
+    def _solve_under_noise(self, problem: Problem) -> Recovery:
+        return solve_under_noise(Fitter(self.solve_problem, self.basis, self.grid), problem)
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}"

@@ -13,6 +13,7 @@ from amrf_torch.linear.probes import response
 from amrf_torch.linear.sensing import Sensing, to_parts
 from amrf_torch.operators.matrix import MatrixOperator
 from amrf_torch.solve.noise.fit import whitened
+from amrf_torch.solve.noise.residuals import allowance
 from amrf_torch.solve.noise.whitening import Whitening
 from amrf_torch.solve.problem import Problem
 from amrf_torch.solve.result import Recovery, with_outliers_like
@@ -37,13 +38,14 @@ class Prepared(nn.Module):
             )
         if problem.noise.deviations is not None and len(problem.noise.deviations) > 1:
             raise ValueError(
-                "prepare takes one noise= for all samples. With one for each, call the model itself."
+                "prepare takes one noise= for all samples. With one for each, call the model."
             )
         self.model, problem = model, replace(problem, sensing=_with_own_matrix(sensing))
         with torch.no_grad(), autocast_off(y.device), full_precision():
             W = Whitening.of(problem.noise, problem.sensing, y)
-            whitened(replace(problem, y=y.new_ones(1, y.shape[1])), W, model.basis)
-            response(W.sensing, y)  # the sensing maps keep what these two have probed
+            # The sensing maps keep what is probed here, for the scales and the verdict.
+            white = whitened(replace(problem, y=y.new_ones(1, y.shape[1])), W, model.grid)
+            response(W.sensing, y), allowance(white, model.grid)
             prepared = _prepare(model, W.sensing, y)
         self._problem = replace(problem, y=y.detach()[:0].clone(), whitening=W, prepared=prepared)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from amrf_torch._tensors import Array, as_tensor, from_table, map_tensors
-from amrf_torch.estimators.base import Bounds, Guess
+from amrf_torch.estimators.base import Bounds, Guess, Scales
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.operators.rows import check_mask
 from amrf_torch.operators.stack import OperatorStack
@@ -35,7 +35,7 @@ class Problem:
         prepared: an estimator, a basis, and what its `prepare` returned for them and this A.
         guess: an earlier estimate, from which an estimator may start.
         whitening: for this A and this noise, if `prepared` is for its WA.
-        spread: each signal's standard deviation, `(batch,)`, where the known noise tells it better.
+        scales: where the noise is known.
         names: those of the one solver to use, where a model has several, as in `Recovery`.
     """
 
@@ -51,21 +51,16 @@ class Problem:
     noise: Noise = field(default_factory=Noise)
     whitening: Whitening | None = None
     names: Tensor | None = None
-    spread: Tensor | None = None
+    scales: Scales | None = None
 
     def select(self, index: Tensor | slice) -> "Problem":
         """Return some samples. They report no `progress`, so that none is counted twice."""
         sensing = self.sensing
         if sensing.per_sample:
             sensing = replace(sensing, source=sensing.source[index])  # type: ignore[index]
-        guess = self.guess and map_tensors(lambda values: values[index], self.guess)
-        spread = None if self.spread is None else self.spread[index]
-        changes: dict[str, Any] = {
-            "guess": guess,
-            "noise": self.noise.select(index),
-            "spread": spread,
-        }
-        return replace(self, y=self.y[index], sensing=sensing, progress=None, **changes)
+        guess, scales = (map_tensors(lambda v: v[index], own) for own in (self.guess, self.scales))
+        part = replace(self, y=self.y[index], sensing=sensing, guess=guess, progress=None)
+        return replace(part, noise=self.noise.select(index), scales=scales)
 
     def rows(self, index: Tensor) -> "Problem":
         """Return the problem with only these measurements, indexed as for `Sensing.rows`."""

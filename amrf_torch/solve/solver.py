@@ -96,8 +96,8 @@ class Solver:
                 low, high = (None if side is None else side - centre for side in bounds)
                 bounds = low, high
         state = self.estimator.start(y, prepared, self.basis)
-        if problem.spread is not None:
-            state = self.estimator.rescale(state, problem.spread)
+        if problem.scales is not None:
+            state = self.estimator.rescale(state, problem.scales)
         if (deviations := problem.noise.deviations) is not None:
             unit, parts = or_one(state.noise_unit), 1 + problem.sensing.complex_measurements
             state = replace(state, known_noise=(deviations[:, 0] / unit) ** 2 / parts)

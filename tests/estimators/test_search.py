@@ -154,7 +154,7 @@ def test_bounds_give_bounded_least_squares_on_the_support(low):
     x[[10, 13, 30]] = torch.tensor([1.2, 0.6, 0.4], dtype=DOUBLE)
     y = A @ x + 1e-3 * randn(40)
     expected = lsq_linear(A[:, [10, 13, 30]], y, (0, 1), "bvls").x
-    found = search((40,))(y + low * A.sum(1), A, bounds=(low, low + 1)) - low
+    found = search((40,))(y + low * A.sum(1), A, bounds=(low, low + 1), noise="white") - low
     np.testing.assert_allclose(found[[10, 13, 30]], expected, atol=1e-4)
     assert found.abs().sum() == pytest.approx(expected.sum(), abs=1e-3)
 

@@ -42,6 +42,8 @@ def take_step(state: EPState, controls: Controls) -> tuple[dict[str, Any], Cavit
         mean = mean + controls.momentum * agreement.clamp_min(0)[..., None] * state.move
         changes["move"] = mean - state.mean
     variance = torch.lerp(state.mean_variance, variance, controls.variance_share)
-    changes.update(mean=mean, mean_variance=variance, noise=cavity.noise.flatten())
+    changes.update(
+        mean=mean, mean_variance=variance, noise=state.at_least_known(cavity.noise.flatten())
+    )
     changes["has_estimate"] = True
     return changes, cavity

@@ -56,7 +56,9 @@ def gaussian_step(state: LevelsState, noise_gain: Tensor | float = 1.0) -> Level
         signal=state.basis.synthesise_flat(coefficients),
         coefficients=coefficients.view_as(state.coefficients),
         variance=variance.view_as(state.variance),
-        noise=(noise * power.sum(1) / precision.sum(1)).maximum(LEAST_NOISE * left_out),
+        noise=state.at_least_known(
+            (noise * power.sum(1) / precision.sum(1)).maximum(LEAST_NOISE * left_out)
+        ),
         risk=risk,
         sparsity=lines.to_nodes(sparsity / freedom, batch).mean(2, keepdim=True),
         energy=lines.to_nodes(squared(quality / freedom), batch).mean(2, keepdim=True),

@@ -16,13 +16,11 @@ from amrf_torch._tensors import (
     variance_floor,
 )
 from amrf_torch.bases import Basis
-from amrf_torch.estimators.base import WARM_SLACK, Estimator, Guess
+from amrf_torch.estimators.base import WARM_SLACK, Estimator, Guess, Scales
 from amrf_torch.estimators.splitting.continuation import FIRST_LEVEL, continuation_for
 from amrf_torch.estimators.splitting.state import SplittingState
 from amrf_torch.estimators.splitting.step import take_step
 from amrf_torch.linear.probes import (
-    column_energies,
-    column_scales,
     constant_level,
     quadrature,
     response,
@@ -37,7 +35,9 @@ from amrf_torch.priors.local import node_gains
 
 # Conjugate-gradient steps in each step. They go on from the last solution, so a few keep up.
 KRYLOV_STEPS = 5
-H = [1]
+# They bear weights of this range, and their slowness on light rows keeps noise out of the first
+# estimates. Beyond it those rows would never be fitted, so a preconditioner takes the excess.
+WEIGHT_RANGE = 100.0
 # The first σ², and the probe's δ, as shares of the variance and of the spread of y.
 FIRST_NOISE, PERTURBATION = 0.03, 0.01
 # From a guess, only this many steps of the continuation are taken, to find the noise.
@@ -132,20 +132,18 @@ class Splitting(Estimator):
             log_energy=nodes,
         )
 
-    def rescale(self, state: SplittingState, spread: Tensor) -> SplittingState:
+    def rescale(self, state: SplittingState, scales: Scales) -> SplittingState:
         """Change the units, since τ and the network take the signal's spread to be 1."""
-        factor = or_one(spread / or_one(state.scale))
+        factor = or_one(scales.spread / or_one(state.scale))
         powers = {"scale": 1, "noise_unit": 1, "noise": -2, "gcv": -2, "weighted_gcv": -2}
         powers |= dict.fromkeys(("signal", "measurements", "probe", "estimate"), -1)
         changes: dict[str, Any] = {name: getattr(state, name) for name in powers}
         for name, values in changes.items():
             changes[name] = values * per_sample(factor, values) ** powers[name]
-        A = state.sensing
-        scales = column_scales(column_energies(A, state.signal)) if H[0] else None
-        diagonal = (
-            None if scales is None else scales.square().clamp_min(1e-4).expand(len(factor), 1, -1)
-        )
-        return replace(state, diagonal=diagonal, **changes)
+        weights = scales.column_weights[:, None]
+        excess = (weights / (WEIGHT_RANGE * weights.amin(2, keepdim=True))).clamp_min(1)
+        evened = (weights / excess).mean(2, keepdim=True) / weights.mean(2, keepdim=True)
+        return replace(state, preconditioner=1 / excess, least_ridge=evened, **changes)
 
     def resume(self, state: SplittingState, guess: Guess) -> SplittingState:
         """The guess becomes z, and τ starts from the error that its residual shows."""

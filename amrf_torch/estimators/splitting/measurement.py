@@ -36,21 +36,18 @@ def ridge_solve(
     move: Tensor,
     moved: Tensor,
     steps: int,
-    diagonal: Tensor | None = None,
+    preconditioner: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Improve d in min ‖target - Ad‖² + ρ‖d‖² by conjugate gradients. Return d and Ad.
 
     d stays among the directions that A sees, so stopping early leaves the others to the prior.
-
-    Args:
-        diagonal: of AᵀA, as Jacobi's preconditioner where the columns are far from even.
     """
     info, direction, before = torch.finfo(target.dtype), move, None
     # Steps fade out once the gradient is down to rounding, where their length would be 0/0.
     rounding = (10 * info.eps) ** 2 * dot(target, target) + info.eps**3
     for _ in range(steps):
         descent = torch.addcmul(A.adjoint(target - moved), ridge, move, value=-1)
-        scaled = descent if diagonal is None else descent / (diagonal + ridge)
+        scaled = descent if preconditioner is None else descent * preconditioner
         energy = dot(descent, scaled)
         direction = scaled if before is None else scaled.addcmul(energy / before, direction)
         image, before = A.forward(direction), energy + rounding
@@ -73,10 +70,11 @@ def observe(state: SplittingState, controls: Controls) -> tuple[SplittingState, 
         PENALTY_SCALE[0] + (PENALTY_SCALE[1] - PENALTY_SCALE[0]) * state.rate
     )
     noise = state.noise.maximum(controls.least_noise * state.gcv)
-    least = LEAST_RIDGE * (1 if state.diagonal is None else state.diagonal.amin(2, keepdim=True))
-    ridge = penalty_scale * noise[:, None, None] / state.tau + least
+    ridge = penalty_scale * noise[:, None, None] / state.tau + LEAST_RIDGE * state.least_ridge
     steps = state.krylov_steps * (FIRST_EFFORT if first and state.krylov_steps > 1 else 1)
-    move, moved = ridge_solve(A, target, ridge, state.move, state.moved, steps, state.diagonal)
+    move, moved = ridge_solve(
+        A, target, ridge, state.move, state.moved, steps, state.preconditioner
+    )
     observed = state.estimate + move
     if not first:
         observed = observed + controls.relaxation * (move - state.dual)
@@ -102,8 +100,6 @@ def _find_noise(state: SplittingState, residual: Tensor) -> SplittingState:
     noise, freedom = assess(delta, residual)
     weighted_gcv = torch.div(*assess(state.probe, state.sensing.adjoint(residual)))
     gcv = noise / freedom
-    noise = noise.maximum(LEAST_NOISE * state.rate**2 * gcv)
-    if state.known_noise is not None:
-        noise = noise.maximum(state.known_noise)
+    noise = state.at_least_known(noise.maximum(LEAST_NOISE * state.rate**2 * gcv))
     damped = state.noise * (noise / state.noise) ** NOISE_DAMPING
     return replace(state, noise=damped, weighted_gcv=weighted_gcv, gcv=gcv)

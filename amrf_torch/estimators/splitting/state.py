@@ -31,7 +31,8 @@ class SplittingState(State):
         log_energy: of each node, relative to its band, like `support`.
         count: the steps so far, which are the same for all samples that still run.
         resumed: whether it started from a guess.
-        diagonal: of AᵀA, `(batch, 1, N)`, where weights on the rows have made it uneven.
+        preconditioner: a diagonal for conjugate gradients, where the rows have weights.
+        least_ridge: a factor on the least ρ, for the columns as that diagonal leaves them.
         memory, odds, stretch: from the network, if there is one: its memory, log odds for each
             node, and a factor on τ.
     """
@@ -53,7 +54,8 @@ class SplittingState(State):
     log_energy: Tensor
     count: int = 0
     resumed: bool = False
-    diagonal: Tensor | None = None
+    preconditioner: Tensor | None = None
+    least_ridge: Tensor | float = 1.0
     memory: Tensor | None = None
     odds: Tensor | None = None
     stretch: Tensor | None = None

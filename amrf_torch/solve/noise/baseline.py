@@ -33,7 +33,7 @@ def may_hide_offset(result: Recovery, problem: Problem, fitter: Fitter) -> Tenso
     raised = median[:, 0].square() > SHARE * signal.square().mean(1)
     loose = result.prediction_risk > LOOSE * noise_share(result, problem) + MATERIAL
     with autocast_off(y.device):  # a random A cannot build one
-        return level & spiky & (raised | loose & ~looks_random(problem.sensing, fitter.basis, y))
+        return level & spiky & (raised | loose & ~looks_random(problem.sensing, fitter.grid, y))
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from amrf_torch._tensors import autocast_off, or_one, to_peak
 from amrf_torch.bases.base import Basis
+from amrf_torch.estimators.base import Scales
 from amrf_torch.linear.probes import response, typical_gain
 from amrf_torch.linear.sensing import flat_parts, from_parts
 from amrf_torch.solve.noise.given import Noise
@@ -32,10 +33,16 @@ class Fit:
 
 @dataclass(frozen=True)
 class Fitter:
-    """Lets a solver for white noise take any noise that is known. The basis gives the grid."""
+    """Lets a solver for white noise take any noise that is known.
+
+    Attributes:
+        basis: the model's.
+        grid: the same, or the signal's own if the model has atoms.
+    """
 
     solve: Callable[[Problem], Recovery]
     basis: Basis
+    grid: Basis
 
     def __call__(self, problem: Problem, bad: Tensor | None = None) -> Fit:
         """Solve with the problem's noise, and without the `bad` rows, `(M,)`."""
@@ -46,7 +53,7 @@ class Fitter:
             problem = problem.rows((~bad).nonzero()[:, 0])
         with autocast_off(y.device):
             W = problem.whitening or Whitening.of(problem.noise, problem.sensing, problem.y)
-            white = whitened(problem, W, self.basis)
+            white = whitened(problem, W, self.grid)
         result = self.solve(white)
         offset = from_parts(y.new_zeros(len(y), 1 + is_complex), is_complex)[:, 0]
         if problem.noise.offset:
@@ -65,7 +72,7 @@ def whitened(problem: Problem, W: Whitening, basis: Basis) -> Problem:
     # Photon noise is largest where the signal is, so the weighted rows understate it tenfold.
     if W.factors and not problem.noise.offset:
         spread = spread.maximum(_spread(problem, DOUBT * level, basis, least=0))
-    return replace(white, spread=spread)
+    return replace(white, scales=Scales(spread, W.column_weights.expand(len(spread), -1)))
 
 
 def _spread(problem: Problem, level: Tensor, basis: Basis, least: float) -> Tensor:

@@ -10,11 +10,10 @@ import torch
 
 from amrf_torch._tensors import autocast_off, or_one, to_peak
 from amrf_torch._tracing import has_values
-from amrf_torch.linear.probes import row_energies
 from amrf_torch.solve.noise.baseline import hides_offset, may_hide_offset
 from amrf_torch.solve.noise.fit import Fit, Fitter
 from amrf_torch.solve.noise.misses import Misses, judged, weighted
-from amrf_torch.solve.noise.residuals import Residuals, outlier_limit
+from amrf_torch.solve.noise.residuals import Residuals, allowance, outlier_limit
 from amrf_torch.solve.noise.stuck import MISSED, may_be_stuck, stuck_rows
 from amrf_torch.solve.noise.systematic import allow_for_systematic, may_be_systematic
 from amrf_torch.solve.noise.variance import POWERS
@@ -30,9 +29,6 @@ FEW, SETTLED = 0.05, 0.15
 SUSPECT_ODDS = 30
 # And it must miss by this many times the mean z². Outliers make a fit stiff, so good rows miss too.
 FOREMOST = 9.0
-# A row that responds to a picture with over this many times the median row's energy may miss in
-# proportion, as at the centre of k-space.
-STRONG = 4.0
 # For the first solve of counts, a row's variance is its value plus this share of the mean value.
 FIRST_FLOOR = 0.3
 
@@ -42,7 +38,7 @@ def solve_under_noise(fitter: Fitter, problem: Problem) -> Recovery:
     if problem.noise.kind == "poisson":
         return _solve_counts(fitter, problem)
     first = fitter(problem)
-    residuals = Residuals.of(first.result, first.white)
+    residuals = Residuals.of(first.result, first.white, fitter.grid)
     result = with_verdict(first.result, first.white, fitter.basis, residuals)
     if problem.noise.kind == "white" or not has_values(problem.y):
         return result
@@ -75,7 +71,7 @@ def _solve_counts(fitter: Fitter, problem: Problem) -> Recovery:
         fit = fitter(weighted(replace(problem, progress=progress), variances))
         misses = Misses.of(fit, problem, variances, slice(None), families=1)
         variances = misses.variances
-    return judged(fit, fitter.basis, misses.fitted)
+    return judged(fitter, fit, misses.fitted)
 
 
 def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fit, Recovery] | None:
@@ -85,19 +81,18 @@ def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fi
     with torch.no_grad(), autocast_off(y.device):
         if not sensing.complex_measurements:
             z2 = Misses.of(fit, problem, variances, ~bad, families=0).fitted
-            picture = None if fit.result.basis[0] == "identity" else fitter.basis
+            picture = None if fit.result.basis[0] == "identity" else fitter.grid
             stuck = stuck_rows(y[0], z2, sensing, picture)
         if not (uneven or stuck.any()):
             return None
-        energies = row_energies(sensing, fitter.basis, y)[0]
-    allowance = (energies / (STRONG * or_one(energies.median()))).clamp_min(1)
+        allowed = allowance(problem, fitter.grid)[0]
     limit, chosen = outlier_limit(len(bad), SUSPECT_ODDS), True
     if stuck.any():  # first, since the rows around them stand out with them
         fit, bad = fitter(weighted(problem, None), stuck), stuck
     for number in range(ROUNDS + 1):
         families = 0 if sensing.complex_measurements else len(POWERS)
         misses = Misses.of(fit, problem, variances, ~bad, families)
-        z2, unseen = misses.fitted / allowance, misses.unseen / allowance
+        z2, unseen = misses.fitted / allowed, misses.unseen / allowed
         if stuck.any() and unseen[stuck].median() < MISSED:
             stuck = torch.zeros_like(stuck)
         suspect = (z2 > limit) & (z2 > FOREMOST * misses.fitted[~bad].mean()) & ~cleared
@@ -113,4 +108,4 @@ def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fi
         chosen = settled or number in (0, ROUNDS - 1)
         again = weighted(problem, variances if misses.rises else None)
         fit = fitter(replace(again, names=None if chosen else fit.result.names), bad)
-    return fit, judged(fit, fitter.basis, z2[~bad])
+    return fit, judged(fitter, fit, z2[~bad])

@@ -6,15 +6,18 @@ import torch
 from torch import Tensor
 
 from amrf_torch._tensors import autocast_off, or_one, to_peak
-from amrf_torch.bases.base import Basis
 from amrf_torch.linear.sensing import flat_parts, to_parts
-from amrf_torch.solve.noise.fit import Fit
+from amrf_torch.solve.noise.fit import Fit, Fitter
 from amrf_torch.solve.noise.given import Noise
 from amrf_torch.solve.noise.residuals import Residuals, resolution, tail_share
 from amrf_torch.solve.noise.variance import fit_variance
 from amrf_torch.solve.problem import Problem
 from amrf_torch.solve.reliability import with_verdict
 from amrf_torch.solve.result import Recovery
+
+# A fit absorbs part of the noise, and too small a variance makes it absorb more. Too large a one
+# costs little, so the residuals' variance counts this many times.
+ABSORBED = 1.5
 
 
 @dataclass(frozen=True)
@@ -61,13 +64,13 @@ class Misses:
 def weighted(problem: Problem, variances: Tensor | None) -> Problem:
     """Return one sample's problem with these variances `(M,)`, in units of y's peak."""
     unit = or_one(to_peak(problem.y)[1])
-    deviations = None if variances is None else variances[None].sqrt() * unit
+    deviations = None if variances is None else (ABSORBED * variances[None]).sqrt() * unit
     return problem.with_noise(Noise(deviations=deviations, offset=problem.noise.offset))
 
 
-def judged(fit: Fit, basis: Basis, z2: Tensor) -> Recovery:
+def judged(fitter: Fitter, fit: Fit, z2: Tensor) -> Recovery:
     """Give the verdict on a fit with learned variances, under which its rows have this z²."""
-    residuals = Residuals.of(fit.result, fit.white)
+    residuals = Residuals.of(fit.result, fit.white, fitter.grid)
     zero = torch.zeros_like(residuals.trend)
     residuals = replace(residuals, tails=tail_share(z2[None]), excess=zero, trend=zero)
-    return with_verdict(fit.result, fit.white, basis, residuals)
+    return with_verdict(fit.result, fit.white, fitter.basis, residuals)

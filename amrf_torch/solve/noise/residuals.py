@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import autocast_off, or_one, ratio, to_peak
+from amrf_torch._tensors import autocast_off, dot, or_one, ratio, to_peak
+from amrf_torch.bases.base import Basis
+from amrf_torch.linear.probes import response, row_energies
 from amrf_torch.linear.sensing import flat_parts
 from amrf_torch.solve.problem import Problem
 from amrf_torch.solve.result import Recovery
@@ -20,6 +22,9 @@ SLACK, ROUNDING = 0.02, 1e-10
 ODDS = 3e4
 # Real noise has somewhat heavy tails, which do no harm below this share and this z².
 TAILS, GROSS = 0.05, 100.0
+# A row that responds to a picture with over this many times the median row's energy may miss in
+# proportion, as at the centre of k-space.
+STRONG = 4.0
 # A trend counts from this size, and from this over √M, which is 4.5 times its spread by chance.
 TREND, CHANCE = 0.09, 2.6
 
@@ -27,6 +32,11 @@ TREND, CHANCE = 0.09, 2.6
 def outlier_limit(rows: int, odds: float = ODDS) -> float:
     """Return a z² that normal noise on so many rows passes in under one problem of `odds`."""
     return 2 * math.log(rows * odds)
+
+
+def allowance(problem: Problem, grid: Basis) -> Tensor:
+    """Return the factor by which each row's z² is excused, `(1 or batch, M)`."""
+    return (row_energies(problem.sensing, grid, problem.y) / STRONG).clamp_min(1)
 
 
 def tail_share(z2: Tensor) -> Tensor:
@@ -43,7 +53,7 @@ class Residuals:
         largest: z².
         excess: mean(z²) - 1.
         trend: the covariance of log(1 + z²) with the fitted value, which is standardised.
-        bias: the share of e's energy in its mean.
+        bias: the share of e's energy in a mean that no constant signal explains.
         correlation: of each row's e with the next one's, about their mean.
         share: of y's variance that is left in e.
     """
@@ -58,19 +68,21 @@ class Residuals:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, result: Recovery, problem: Problem) -> "Residuals":
+    def of(cls, result: Recovery, problem: Problem, grid: Basis) -> "Residuals":
         """Summarise the residuals of a result, with no wait for the device."""
         (y, peak), parts = to_peak(problem.y), 1 + problem.sensing.complex_measurements
         with autocast_off(y.device):
             fitted = problem.sensing.forward(flat_parts(result.signal)) / or_one(peak)
+            allowed, flat = allowance(problem, grid), response(problem.sensing, y)[1][:, 0]
         e, floor = y - fitted, resolution(result, y)
         squares = e.square()
         variance = squares.median(1, keepdim=True).values / MEDIAN_SQUARE + floor
         if problem.noise.deviations is not None:
             variance = variance.maximum((problem.noise.deviations / or_one(peak)) ** 2 / parts)
-        z2 = ratio(squares, variance)
+        z2 = ratio(squares / allowed.repeat(1, parts), variance)
         level = fitted - fitted.mean(1, keepdim=True)
         trend = ratio((z2.log1p() * level).mean(1), level.square().mean(1).sqrt())
+        e = e - ratio(dot(e, flat), dot(flat, flat)) * flat  # a matrix of 0s and 1s magnifies this
         energy, e = squares.mean(1) + floor[:, 0], e.unflatten(1, (parts, -1))
         mean = e.mean(2, keepdim=True)
         e = e - mean

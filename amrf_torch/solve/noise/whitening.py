@@ -4,13 +4,14 @@ W = (I - uuᴴ)L⁻¹, with LLᴴ = Σ/σ² and σ² the mean variance. The unit
 offset c, if there is one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import dot, squared, to_peak
+from amrf_torch._tensors import dot, ratio, squared, to_peak
 from amrf_torch._tracing import has_values
+from amrf_torch.linear.probes import column_energies, response
 from amrf_torch.linear.sensing import Sensing, from_parts, to_parts
 from amrf_torch.operators import AlongAxis, FunctionOperator, LinearOperator
 from amrf_torch.solve.noise.given import Noise
@@ -23,11 +24,13 @@ class Whitening:
     Attributes:
         factors: L⁻¹ and I - uuᴴ, each unless it is the identity.
         sensing: WA.
+        column_weights: diag(AᴴWᴴWA) / diag(AᴴA), `(1, N)`, or `(1, 1)` where it is about even.
         dual: v with c = vᴴ(y - Ax), the weighted least-squares offset. None without an offset.
     """
 
     factors: tuple[LinearOperator, ...]
     sensing: Sensing
+    column_weights: Tensor
     dual: Tensor | None
 
     @classmethod
@@ -35,8 +38,11 @@ class Whitening:
         """Return W, in the precision and on the device of the real measurements `like`."""
         whitener, dual = _whitener(noise, sensing), None
         factors = [] if whitener is None else [whitener]
+        weights = like.new_ones(1, 1)
         if whitener is not None:
-            sensing = sensing.followed_by(whitener)
+            plain, sensing = sensing, sensing.followed_by(whitener)
+            if noise.covariance is None and not sensing.per_sample:
+                weights = _column_weights(plain, sensing, like)
         if noise.offset:
             constant = from_parts(like.new_zeros(like.shape[1]), sensing.complex_measurements) + 1
             constant = constant if whitener is None else whitener(constant.view(whitener.shape))
@@ -44,7 +50,7 @@ class Whitening:
             dual = dual / squared(constant).sum()
             factors.append(_projection(constant, sensing))
             sensing = sensing.followed_by(factors[-1])
-        return cls(tuple(factors), sensing, dual)
+        return cls(tuple(factors), sensing, weights, dual)
 
     def __call__(self, y: Tensor) -> Tensor:
         """Return Wy, for real measurements `(batch, rows)`."""
@@ -86,6 +92,13 @@ def _whitener(noise: Noise, sensing: Sensing) -> LinearOperator | None:
         if (lines == lines[0]).all():
             return AlongAxis(lines[0].diag(), source.output_shape, source.axis)
     return FunctionOperator(weights.mul, weights.mul, weights.shape, len(weights))
+
+
+@torch.no_grad()
+def _column_weights(plain: Sensing, weighted: Sensing, like: Tensor) -> Tensor:
+    norm = response(plain, like)[0][0]
+    before, after = (column_energies(replace(A, unit=norm), like) for A in (plain, weighted))
+    return torch.where(before > 0, ratio(after, before), after.sum() / before.sum())
 
 
 def _projection(constant: Tensor, sensing: Sensing) -> LinearOperator:
