@@ -56,6 +56,36 @@ def test_each_linear_physics_reaches_the_model_with_its_exact_adjoint(name):
     assert error_db(instrument.A(x)[0], y[0]) < -90  # the caller's physics is as it was
 
 
+def test_the_noise_model_of_the_physics_is_passed_on():
+    class Listener(AdaptiveMRF):
+        def solve(self, y, A, noise=None):
+            heard.append(noise)
+            return super().solve(y, A, noise=noise)
+
+    def hear(instrument, x):
+        result = DeepInvReconstructor(Listener((8, 8), "dct", "ep", stages=1)).solve(
+            y := instrument.A(x), instrument
+        )
+        assert not torch.is_tensor(y) or result.outliers.shape == y.shape
+        return heard.pop()
+
+    def plain(noise):
+        return physics.Denoising(noise_model=noise)
+
+    heard, x = [], 0.5 + 0.1 * randn(2, 1, 8, 8)
+    sigmas = physics.GaussianNoise(torch.tensor([0.1, 0.2]))
+    torch.testing.assert_close(hear(plain(sigmas), x), torch.tensor([[0.01], [0.04]]))
+    scanner = physics.MRI(mask=torch.ones(8, 8), noise_model=physics.GaussianNoise(0.1))
+    assert hear(scanner, torch.cat([x, x], 1)).item() == pytest.approx(0.02)
+    both = physics.stack(plain(physics.GaussianNoise(0.1)), plain(physics.GaussianNoise(1.0)))
+    torch.testing.assert_close(hear(both, x), torch.tensor([[0.01] * 64 + [1.0] * 64]))
+    dose = hear(plain(physics.LogPoissonNoise(N0=100.0, mu=2.0)), x)
+    torch.testing.assert_close(dose, (2 * x.flatten(1)).exp() / 400)
+    assert hear(plain(physics.PoissonNoise(0.1)), x) == "poisson"
+    assert hear(plain(physics.GaussianNoise(0.0)), x) is None
+    assert hear(plain(physics.SaltPepperNoise()), x) is None
+
+
 def test_the_verdict_warns_once_for_samples_solved_in_turn():
     gains = randn(3, 20, 64)
     instrument = physics.LinearPhysics(

@@ -145,7 +145,7 @@ class Estimator(nn.Module):
         """Return the state before the first stage, for real measurements `(batch, M)`."""
         raise NotImplementedError
 
-    def rescale(self, state: Any, scales: Scales) -> State:
+    def adopt_scales(self, state: Any, scales: Scales) -> State:
         """Fit the first state to these scales. By default, they are ignored."""
         return state
 

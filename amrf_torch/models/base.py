@@ -53,6 +53,8 @@ CPU_CHUNK, ACCELERATOR_CHUNK = 2**18, 2**24
 # Frames from a warning up to the user: its method, `forward`, and two of `nn.Module`.
 _CALLER_OF_MODULE = 5
 
+Sizes = tuple[int, ...]
+
 
 class Model(nn.Module):
     """Recovers signals of one shape. A subclass supplies `schedule` and `first_estimator`.
@@ -218,10 +220,10 @@ class Model(nn.Module):
         return result if blur is None else cropped(result, blur)
 
     def _with_noise(
-        self, problem: Problem, noise: NoiseLike, offset: bool, *shapes: tuple[int, ...]
+        self, problem: Problem, noise: NoiseLike, offset: bool, given: Sizes, batch: Sizes
     ) -> Problem:
         noise = "white" if noise is None and not self._learns_noise else noise
-        read = read_noise(noise, *shapes, problem.y, problem.sensing)
+        read = read_noise(noise, given, batch, problem.y, problem.sensing)
         return problem.with_noise(replace(read, offset=offset))
 
     def _guess(self, init: Recovery | Array, batch: tuple[int, ...], problem: Problem) -> Guess:
@@ -248,7 +250,7 @@ class Model(nn.Module):
         return not self.tolerance and self.first_estimator().is_fixed
 
     @property
-    def grid(self) -> Basis:
+    def _grid(self) -> Basis:
         """The basis, or where that is for the coefficients of atoms, the signal's own values."""
         return self.basis if self.basis.size == math.prod(self.shape) else Basis(self.shape)
 
@@ -279,11 +281,11 @@ class Model(nn.Module):
             y, measured, problem = y.new_zeros(1, y.shape[1]), None, problem.with_noise(Noise())
         chunk = CPU_CHUNK if y.device.type == "cpu" else ACCELERATOR_CHUNK
         problem = replace(problem, y=y, sensing=sensing, chunk=chunk)
-        results, solve = [], self._solve_under_noise
+        results = []
         for part, mask in measured_parts(problem, measured):
             check_variances(part.noise)
-            for single in one_by_one(part, stacks=self._batches_operators):
-                results.append(with_missing_rows(run(solve, single, fixed=self.is_fixed), mask))
+            found = run(self._solve_under_noise, part, fixed=self.is_fixed)
+            results.append(with_missing_rows(found, mask))
         result, count = concatenate(results), math.prod(batch)
         stacked = self.joint or self.basis.bands.graph is not None
         if not quiet and has_values(result.signal):
@@ -292,7 +294,9 @@ class Model(nn.Module):
         return combine(lambda values: values[:count].reshape((*batch, *values.shape[1:])), result)
 
     def _solve_under_noise(self, problem: Problem) -> Recovery:
-        return solve_under_noise(Fitter(self.solve_problem, self.basis, self.grid), problem)
+        fitter = Fitter(self.solve_problem, self.basis, self._grid)
+        parts = one_by_one(problem, stacks=self._batches_operators)
+        return concatenate([solve_under_noise(fitter, part) for part in parts])
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}"

@@ -44,8 +44,8 @@ class Prepared(nn.Module):
         with torch.no_grad(), autocast_off(y.device), full_precision():
             W = Whitening.of(problem.noise, problem.sensing, y)
             # The sensing maps keep what is probed here, for the scales and the verdict.
-            white = whitened(replace(problem, y=y.new_ones(1, y.shape[1])), W, model.grid)
-            response(W.sensing, y), allowance(white, model.grid)
+            white = whitened(replace(problem, y=y.new_ones(1, y.shape[1])), W, model._grid)
+            response(W.sensing, y), allowance(white, model._grid)
             prepared = _prepare(model, W.sensing, y)
         self._problem = replace(problem, y=y.detach()[:0].clone(), whitening=W, prepared=prepared)
 

@@ -1,13 +1,42 @@
-"""One operator after another."""
+"""Maps on the measurements, and their products with A."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from amrf_torch._tensors import dot
 from amrf_torch.operators.along_axis import AlongAxis
 from amrf_torch.operators.base import LinearOperator, matched
 from amrf_torch.operators.stack import OperatorStack
+
+
+class Diagonal(LinearOperator):
+    """Real weights on the rows."""
+
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__((len(weights),), len(weights))
+        self.weights = weights
+
+    def _forward(self, signal: Tensor) -> Tensor:
+        return self.weights * signal
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._forward(y)
+
+
+class Projection(LinearOperator):
+    """I - vvᴴ/‖v‖², which removes the direction v."""
+
+    def __init__(self, v: Tensor) -> None:
+        super().__init__((len(v),), len(v))
+        self.unit = v / torch.linalg.vector_norm(v)
+
+    def _forward(self, signal: Tensor) -> Tensor:
+        return signal - dot(self.unit.conj(), signal) * self.unit
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._forward(y)
 
 
 class Product(LinearOperator):

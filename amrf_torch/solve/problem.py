@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import Array, as_tensor, from_table, map_tensors
+from amrf_torch._tensors import Array, as_tensor, from_table
 from amrf_torch.estimators.base import Bounds, Guess, Scales
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.operators.rows import check_mask
 from amrf_torch.operators.stack import OperatorStack
 from amrf_torch.solve.noise.given import Noise
 from amrf_torch.solve.noise.whitening import Whitening
+from amrf_torch.solve.result import take
 
 BoundsLike = Sequence[float | None] | None
 
@@ -48,7 +49,7 @@ class Problem:
     chunk: int | None = None
     prepared: tuple[object, object, object] | None = None
     guess: Guess | None = None
-    noise: Noise = field(default_factory=Noise)
+    noise: Noise = field(default_factory=lambda: Noise())  # the class itself cannot be compiled
     whitening: Whitening | None = None
     names: Tensor | None = None
     scales: Scales | None = None
@@ -58,7 +59,10 @@ class Problem:
         sensing = self.sensing
         if sensing.per_sample:
             sensing = replace(sensing, source=sensing.source[index])  # type: ignore[index]
-        guess, scales = (map_tensors(lambda v: v[index], own) for own in (self.guess, self.scales))
+        guess, scales = (
+            self.guess and take(self.guess, index),
+            self.scales and take(self.scales, index),
+        )
         part = replace(self, y=self.y[index], sensing=sensing, guess=guess, progress=None)
         return replace(part, noise=self.noise.select(index), scales=scales)
 

@@ -97,7 +97,7 @@ class Solver:
                 bounds = low, high
         state = self.estimator.start(y, prepared, self.basis)
         if problem.scales is not None:
-            state = self.estimator.rescale(state, problem.scales)
+            state = self.estimator.adopt_scales(state, problem.scales)
         if (deviations := problem.noise.deviations) is not None:
             unit, parts = or_one(state.noise_unit), 1 + problem.sensing.complex_measurements
             state = replace(state, known_noise=(deviations[:, 0] / unit) ** 2 / parts)

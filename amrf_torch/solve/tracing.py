@@ -26,9 +26,9 @@ def run(solve: Solve, problem: Problem, *, fixed: bool) -> Recovery:
     Args:
         fixed: `solve` runs the same operations whatever the values are.
     """
+    if torch.compiler.is_dynamo_compiling() and (not fixed or _makes_an_operator(problem)):
+        return torch.compiler.disable(_run_outside_graph)(solve, problem)
     if not fixed:
-        if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(_run_outside_graph)(solve, problem)
         return _run_outside_graph(solve, problem)
     if is_compiling():  # each chunk would add a copy of the graph
         problem = replace(problem, chunk=None)
@@ -36,10 +36,24 @@ def run(solve: Solve, problem: Problem, *, fixed: bool) -> Recovery:
         return solve(problem)
 
 
+def _makes_an_operator(problem: Problem) -> bool:
+    """Whitening makes a new one, which must be probed. `prepare` does that beforehand."""
+    noise = problem.noise
+    weighted = noise.deviations is not None and noise.deviations.shape[1] > 1
+    whitens = weighted or noise.covariance is not None or noise.offset
+    unprepared = whitens and problem.whitening is None or noise.kind == "poisson"
+    return unprepared and not isinstance(problem.sensing.source, Tensor)
+
+
 def _run_outside_graph(solve: Solve, problem: Problem) -> Recovery:
     source = problem.sensing.source
     if isinstance(source, Tensor) and is_mapped(source):
         raise RuntimeError(_NOT_FIXED.format("mapped over A, though it takes a batch of matrices"))
+    known = problem.noise.deviations, problem.noise.covariance
+    if any(values is not None and is_mapped(values) for values in known):
+        raise RuntimeError(
+            _NOT_FIXED.format("mapped over noise=, though it takes one for each sample")
+        )
     if is_mapped(problem.y) and not problem.sensing.per_sample:
         found: list[Recovery] = []
         tensors = iter(_OneBatch.apply(problem.y, solve, problem, found.append))

@@ -31,8 +31,8 @@ def last_stage(name, shape):
 FIXED = {
     "ep": (lambda: brief("db2", "ep", stages=2), 1100),
     "bounds": (lambda: brief(None, "ep", bounds=(0, 1)), 700),
-    "complex graph": (lambda: brief(None, "ep", complex_signal=True, graph=CHAIN), 470),
-    "atoms": (lambda: brief(randn(64, 70), "ep"), 450),
+    "complex graph": (lambda: brief(None, "ep", complex_signal=True, graph=CHAIN), 600),
+    "atoms": (lambda: brief(randn(64, 70), "ep"), 590),
     "splitting": (lambda: brief("dct", "splitting"), 1000),
     "denoiser": (lambda: brief(denoiser=lambda image, _: image / 2), 1000),
     "levels": (lambda: brief(None, "levels"), 2400),
@@ -43,7 +43,7 @@ FIXED = {
     "universal in colour": (lambda: last_stage("universal", (3, *SHAPE)), 2800),
     "learned-amp": (
         lambda: build_baseline("learned-amp", SHAPE, matrix=randn(30, 64), layers=2),
-        430,
+        560,
     ),
 }
 

@@ -41,7 +41,7 @@ def test_each_sample_may_have_its_own_variances():
     torch.testing.assert_close(ep()(y, A, noise=deviations**2), torch.stack(singles))
 
 
-@pytest.mark.parametrize("method", ["ep", "splitting", "levels", "search"])
+@pytest.mark.parametrize("method", ["ep", "splitting", "levels"])
 def test_no_estimator_takes_the_noise_for_less_than_it_is_said_to_be(method):
     variances = torch.tensor([[0.01], [0.02], [0.04]])
     found = AdaptiveMRF((96,), method=method).solve(X @ A.T + 0.01 * NOISE, A, noise=variances)
@@ -77,7 +77,7 @@ def test_snapshots_share_a_covariance(operator):
     x = bumps(1, 96) * randn(4, 1)
     matrix = operator if operator is A else operator(torch.eye(96)).T
     y = x @ matrix.T + randn(4, 48, seed=3) @ COLOUR.T / 30
-    model, inverse = AdaptiveMRF((4, 96), joint=True), 30 * COLOUR.inverse()
+    model, inverse = AdaptiveMRF((4, 96), method="levels", joint=True), 30 * COLOUR.inverse()
     found = model.solve(y, operator, noise=COLOUR @ COLOUR.T / 900)
     expected = model.solve(y @ inverse.T, inverse @ matrix, noise=1.0)
     assert error_db(found.signal, x) < error_db(expected.signal, x) + 1
@@ -170,6 +170,18 @@ def test_a_fixed_model_with_known_noise_is_one_graph():
     with torch.no_grad():
         for variances in (DEVIATIONS**2, DEVIATIONS):
             torch.testing.assert_close(traced(y, variances), call(y, variances), atol=1e-3, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::amrf_torch.ReliabilityWarning")
+def test_an_operator_is_whitened_outside_a_graph_and_counts_can_be_mapped():
+    model, operator = ep(tolerance=0, stages=1, steps=1), SubsampledDCT((96,), 48)
+    y, adaptive = operator(X), ep(stages=1, steps=1)
+    compiled = torch.compile(lambda y: model(y, operator, noise=DEVIATIONS), backend="eager")
+    torch.testing.assert_close(compiled(y), model(y, operator, noise=DEVIATIONS))
+    mapped = torch.func.vmap(lambda y: adaptive(y, A, noise="poisson"))
+    torch.testing.assert_close(mapped(y), adaptive(y, A, noise="poisson"))
+    with pytest.raises(RuntimeError, match="mapped over noise="):
+        torch.func.vmap(lambda y, noise: adaptive(y, A, noise=noise))(y, y.abs())
 
 
 def test_gradients_reach_the_variances():

@@ -72,17 +72,15 @@ def read_signals(options: Namespace, *, colour: bool = True) -> Grid:
 
 def on_grid(options: Namespace, stored: np.ndarray, layout: Layout, coils: int = 0) -> Grid:
     """Lay out the stored measurements, and `--mask` and `--noise` to match."""
-    values, mask, noise = layout(stored), None, None
+    values, mask = layout(stored), None
     if options.mask == inputs.FINITE:
         mask = np.isfinite(values)
     elif options.mask is not None:
         mask = inputs.measured_places(read_grey(options, "mask"), options.mask)
         mask = _like_y(options, "mask", mask, stored.shape, layout, values.shape)
         _warn_if_inverted(values, mask, options.mask)
-    if (
-        inputs.has_noise_file(options)
-        and (noise := read_grey(options, "noise")).shape != (coils,) * 2
-    ):
+    noise = read_grey(options, "noise") if inputs.has_noise_file(options) else None
+    if noise is not None and noise.shape != (coils, coils):
         noise = _like_y(options, "noise", noise, stored.shape, layout, values.shape)
         noise = inputs.shared_variances(noise, options.noise)
     form = form_of(inputs.file_of(options, "measurements"), stored)

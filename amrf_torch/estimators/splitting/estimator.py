@@ -132,7 +132,7 @@ class Splitting(Estimator):
             log_energy=nodes,
         )
 
-    def rescale(self, state: SplittingState, scales: Scales) -> SplittingState:
+    def adopt_scales(self, state: SplittingState, scales: Scales) -> SplittingState:
         """Change the units, since τ and the network take the signal's spread to be 1."""
         factor = or_one(scales.spread / or_one(state.scale))
         powers = {"scale": 1, "noise_unit": 1, "noise": -2, "gcv": -2, "weighted_gcv": -2}

@@ -13,12 +13,15 @@ from amrf_torch.solve.reliability import MATERIAL, effective_count
 from amrf_torch.solve.result import Recovery
 from amrf_torch.solve.sparsity import noise_share
 
-# An estimate is spiky if about its median it has under this share of its values in use.
-SPIKY = 0.3
+# An estimate is spiky if about its median it has under this share of its values in use, and
+# its steps have this share of the variance that independent values would give them.
+SPIKY, ROUGH = 0.45, 0.25
 # A constant counts from this share of the energy.
 SHARE = 0.05
 # With a risk of this many times the noise, it may have built the constant out of spikes.
 LOOSE = 3.0
+# A fit with an offset has far fewer values, so it wins up to this many times the risk.
+MARGIN = 2.0
 
 
 @torch.no_grad()
@@ -30,6 +33,7 @@ def may_hide_offset(result: Recovery, problem: Problem, fitter: Fitter) -> Tenso
         return torch.zeros_like(level)
     median = signal.median(1, keepdim=True).values
     spiky = effective_count(signal - median) < SPIKY * signal.shape[1]
+    spiky &= signal.diff().square().mean(1) > 2 * ROUGH * signal.var(1)
     raised = median[:, 0].square() > SHARE * signal.square().mean(1)
     loose = result.prediction_risk > LOOSE * noise_share(result, problem) + MATERIAL
     with autocast_off(y.device):  # a random A cannot build one
@@ -38,10 +42,11 @@ def may_hide_offset(result: Recovery, problem: Problem, fitter: Fitter) -> Tenso
 
 @torch.no_grad()
 def hides_offset(fit: Fit, problem: Problem, fitter: Fitter) -> bool:
-    """Tell whether a sparse signal and an offset predict one sample better than this fit does."""
+    """Tell whether a sparse signal and an offset predict one sample as well as this fit does."""
     other = fitter(problem.with_noise(Noise(offset=True)))
     peak = to_peak(problem.y)[1]
     held, found = (
         f.result.prediction_risk * (f.white.y / peak).square().mean() for f in (fit, other)
     )
-    return bool(found < held) and other.result.basis[0] == "identity"
+    large = (other.result.offset / peak[0]).abs() ** 2 > SHARE * (problem.y / peak).square().mean()
+    return bool(large & (found < MARGIN * held)) and other.result.basis[0] == "identity"

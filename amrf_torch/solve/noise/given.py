@@ -100,7 +100,8 @@ def read_noise(
 
 def _grids(sensing: Sensing, rows: int) -> list[tuple[int, ...]]:
     """Return the shapes of y, `(·, K, ·)`, along whose middle axis a covariance may run."""
-    source, grids = sensing.source, list[tuple[int, ...]]()
+    source = sensing.source
+    grids: list[tuple[int, ...]] = [(1, rows, 1)]
     if isinstance(source, MultiCoilFourier):
         grids.append((1, len(source.maps), len(source.rows)))
     if isinstance(source, AlongAxis):
@@ -108,7 +109,7 @@ def _grids(sensing: Sensing, rows: int) -> list[tuple[int, ...]]:
         grids.append((math.prod(sides[:axis]), sides[axis], math.prod(sides[axis + 1 :])))
     elif (count := getattr(source, "snapshots", 0)) > 1:
         grids.append((count, rows // count, 1))
-    return [(1, rows, 1), *grids]
+    return grids
 
 
 def _lay_out(values: Tensor, shape: tuple[int, ...], batch: tuple[int, ...], rows: int) -> Tensor:

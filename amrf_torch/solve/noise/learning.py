@@ -90,7 +90,8 @@ def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fi
     if stuck.any():  # first, since the rows around them stand out with them
         fit, bad = fitter(weighted(problem, None), stuck), stuck
     for number in range(ROUNDS + 1):
-        families = 0 if sensing.complex_measurements else len(POWERS)
+        shown = Residuals.of(fit.result, fit.white, fitter.grid).shows_noise
+        families = len(POWERS) if shown and not sensing.complex_measurements else 0
         misses = Misses.of(fit, problem, variances, ~bad, families)
         z2, unseen = misses.fitted / allowed, misses.unseen / allowed
         if stuck.any() and unseen[stuck].median() < MISSED:

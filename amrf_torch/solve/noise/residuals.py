@@ -18,6 +18,8 @@ MEDIAN_SQUARE = 0.455
 # Residuals below these shares of the prediction risk, and of y's mean square, tell nothing of the
 # noise: they are what a fit leaves that all but interpolates.
 SLACK, ROUNDING = 0.02, 1e-10
+# And up to this share they still follow the signal, which may be rough where it is bright.
+SHOWN = 0.1
 # Normal noise shows an outlier in under one problem of so many.
 ODDS = 3e4
 # Real noise has somewhat heavy tails, which do no harm below this share and this z².
@@ -56,6 +58,7 @@ class Residuals:
         bias: the share of e's energy in a mean that no constant signal explains.
         correlation: of each row's e with the next one's, about their mean.
         share: of y's variance that is left in e.
+        shows_noise: e is mostly noise, and not what the estimate has yet to fit.
     """
 
     tails: Tensor
@@ -65,6 +68,7 @@ class Residuals:
     bias: Tensor
     correlation: Tensor
     share: Tensor
+    shows_noise: Tensor
 
     @classmethod
     @torch.no_grad()
@@ -80,8 +84,10 @@ class Residuals:
         if problem.noise.deviations is not None:
             variance = variance.maximum((problem.noise.deviations / or_one(peak)) ** 2 / parts)
         z2 = ratio(squares / allowed.repeat(1, parts), variance)
+        risk = result.prediction_risk * y.square().mean(1)
+        shows_noise = squares.mean(1) > SHOWN * risk + floor[:, 0]
         level = fitted - fitted.mean(1, keepdim=True)
-        trend = ratio((z2.log1p() * level).mean(1), level.square().mean(1).sqrt())
+        trend = ratio((z2.log1p() * level).mean(1), level.square().mean(1).sqrt()) * (parts == 1)
         e = e - ratio(dot(e, flat), dot(flat, flat)) * flat  # a matrix of 0s and 1s magnifies this
         energy, e = squares.mean(1) + floor[:, 0], e.unflatten(1, (parts, -1))
         mean = e.mean(2, keepdim=True)
@@ -90,10 +96,11 @@ class Residuals:
             tails=tail_share(z2),
             largest=z2.amax(1),
             excess=z2.mean(1) - 1,
-            trend=trend * (parts == 1),
+            trend=trend * shows_noise,
             bias=ratio(mean.square().mean((1, 2)), energy),
             correlation=ratio((e[..., 1:] * e[..., :-1]).sum((1, 2)) / y.shape[1], energy),
             share=ratio(squares.mean(1), y.var(1, correction=0)),
+            shows_noise=shows_noise,
         )
 
     def are_uneven(self, rows: int) -> Tensor:

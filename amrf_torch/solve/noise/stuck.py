@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from amrf_torch._tensors import to_peak
 from amrf_torch.bases.base import Basis
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.operators import Radon
@@ -15,6 +16,8 @@ FEWEST, MOST = 3, 0.1
 REPEATED = 2.0
 # Faults are scattered if under this share of their neighbours are faults. A bright patch is not.
 SCATTERED = 0.15
+# They must then differ from those neighbours by this share of the spread of y.
+APART = 0.5
 # Or else a fit must miss them by this mean z².
 MISSED = 3.0
 # A detector is off if it leaves both its neighbours by this many of the usual steps between two.
@@ -41,7 +44,8 @@ def stuck_rows(y: Tensor, z2: Tensor, sensing: Sensing, picture: Basis | None) -
     stuck, usual = _stripes(y[None], sensing)[0], len(y) / len(y.unique())
     for tied in _extremes(y[None])[:, 0]:
         if max(FEWEST - 1, REPEATED * usual) < tied.sum() < MOST * len(y) and (
-            z2[tied].mean() > MISSED or (picture and _is_scattered(tied.to(y), sensing, picture))
+            z2[tied].mean() > MISSED
+            or (picture and _is_scattered(tied, to_peak(y)[0], sensing, picture))
         ):
             stuck = stuck | tied
     return stuck
@@ -51,12 +55,13 @@ def _extremes(y: Tensor) -> Tensor:
     return torch.stack([y == y.amax(1, keepdim=True), y == y.amin(1, keepdim=True), y == 0])
 
 
-def _is_scattered(rows: Tensor, sensing: Sensing, basis: Basis) -> bool:
-    """Rows are neighbours as far as they see neighbouring places."""
-    seen = sensing.adjoint(torch.stack([rows, torch.ones_like(rows)])[None])
+def _is_scattered(rows: Tensor, y: Tensor, sensing: Sensing, basis: Basis) -> bool:
+    """Tell whether rows lie apart and differ from their neighbours, which see the next places."""
+    faults, others = rows.to(y), (~rows).to(y)
+    seen = sensing.adjoint(torch.stack([faults, others, others * (y - y[rows][0])])[None])
     around = basis.neighbours.mean(seen.reshape(-1, *basis.layout[1:])).reshape_as(seen)
-    faults, total = sensing.forward(around)[0] @ rows
-    return bool(faults.abs() < SCATTERED * total)
+    alike, unlike, step = (sensing.forward(around)[0] @ faults).abs()
+    return bool(alike < SCATTERED * unlike and step > APART * y.std() * unlike)
 
 
 def _stripes(y: Tensor, sensing: Sensing) -> Tensor:

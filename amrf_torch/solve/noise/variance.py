@@ -46,10 +46,9 @@ def fit_variance(fitted: Tensor, squares: Tensor, families: int = len(POWERS)) -
     low = fitted.kthvalue(1 + int(LOWEST * len(fitted))).values
     span = fitted.amax() - low
     t = ratio(fitted - low, span).clamp(0, 1)
-    tried = [(1.0, 0)] if families else []
-    for p, decades in zip(POWERS[:families], DECADES, strict=False):
-        tried += [(p, k / 4) for k in range(1, 4 * decades + 1)]
-    slopes, powers = t.new_tensor([(10 ** (d / p) - 1, p) for p, d in tried or [(1, 0)]]).T
+    ranges = list(zip(POWERS, DECADES, strict=True))[:families]
+    rising = [(10 ** (k / 4 / p) - 1, p) for p, most in ranges for k in range(1, 4 * most + 1)]
+    slopes, powers = t.new_tensor([(0, 1), *rising]).T
 
     shapes = (1 + slopes[:, None] * t) ** powers[:, None]
     scales = _clipped_scale(squares / shapes, torch.ones_like(t), CLIP)

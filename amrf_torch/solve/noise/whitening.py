@@ -13,7 +13,8 @@ from amrf_torch._tensors import dot, ratio, squared, to_peak
 from amrf_torch._tracing import has_values
 from amrf_torch.linear.probes import column_energies, response
 from amrf_torch.linear.sensing import Sensing, from_parts, to_parts
-from amrf_torch.operators import AlongAxis, FunctionOperator, LinearOperator
+from amrf_torch.operators import AlongAxis, LinearOperator
+from amrf_torch.operators.product import Diagonal, Projection
 from amrf_torch.solve.noise.given import Noise
 
 
@@ -44,6 +45,8 @@ class Whitening:
             if noise.covariance is None and not sensing.per_sample:
                 weights = _column_weights(plain, sensing, like)
         if noise.offset:
+            if like.shape[1] <= 1 + sensing.complex_measurements:
+                raise ValueError("offset=True uses up the only measurement. Leave it out.")
             constant = from_parts(like.new_zeros(like.shape[1]), sensing.complex_measurements) + 1
             constant = constant if whitener is None else whitener(constant.view(whitener.shape))
             dual = constant if whitener is None else whitener.adjoint(constant).flatten()
@@ -91,7 +94,7 @@ def _whitener(noise: Noise, sensing: Sensing) -> LinearOperator | None:
         lines = source.split_measurements(weights)[0]
         if (lines == lines[0]).all():
             return AlongAxis(lines[0].diag(), source.output_shape, source.axis)
-    return FunctionOperator(weights.mul, weights.mul, weights.shape, len(weights))
+    return Diagonal(weights)
 
 
 @torch.no_grad()
@@ -103,13 +106,8 @@ def _column_weights(plain: Sensing, weighted: Sensing, like: Tensor) -> Tensor:
 
 def _projection(constant: Tensor, sensing: Sensing) -> LinearOperator:
     """Return I - uuᴴ. Under one matrix on every line, each loses an offset, so that it stays so."""
-    if isinstance(source := sensing.source, AlongAxis):
-        line = source.split_measurements(constant)[0, 0]
-        matrix = torch.ones_like(line).diag() - line.outer(line.conj()) / squared(line).sum()
-        return AlongAxis(matrix, source.output_shape, source.axis)
-    u = constant / squared(constant).sum().sqrt()
-
-    def project(values: Tensor) -> Tensor:
-        return values - dot(u.conj(), values) * u
-
-    return FunctionOperator(project, project, u.shape, len(u))
+    if not isinstance(source := sensing.source, AlongAxis):
+        return Projection(constant)
+    line = source.split_measurements(constant)[0, 0]
+    matrix = Projection(line)(torch.ones_like(line).diag()).T
+    return AlongAxis(matrix, source.output_shape, source.axis)
