@@ -7,9 +7,8 @@ import torch
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch.operators import AlongAxis, MultiCoilFourier, Radon, SubsampledDCT
-from tests.helpers import bumps, error_db, generator, no_false_alarm, photos, randn, spikes
+from tests.helpers import bumps, error_db, generator, photos, randn, spikes
 
-pytestmark = no_false_alarm
 X, A = spikes(3, 96, 5), randn(48, 96, seed=5)
 DEVIATIONS = torch.logspace(-2, 0.3, 48)
 COLOUR = torch.tensor(scipy.linalg.toeplitz(0.97 ** np.arange(48), np.zeros(48))).float() / 8
@@ -158,7 +157,6 @@ def test_prepare_refuses_a_noise_for_each_sample():
         ep().prepare(X @ A.T, A, noise=torch.ones(3, 1))
 
 
-@pytest.mark.filterwarnings("ignore::amrf_torch.ReliabilityWarning")
 def test_a_fixed_model_with_known_noise_is_one_graph():
     model = UnrolledAdaptiveMRF((96,), stages=1, steps=1).eval()
     y = X @ A.T + NOISE * DEVIATIONS
@@ -172,7 +170,6 @@ def test_a_fixed_model_with_known_noise_is_one_graph():
             torch.testing.assert_close(traced(y, variances), call(y, variances), atol=1e-3, rtol=0)
 
 
-@pytest.mark.filterwarnings("ignore::amrf_torch.ReliabilityWarning")
 def test_an_operator_is_whitened_outside_a_graph_and_counts_can_be_mapped():
     model, operator = ep(tolerance=0, stages=1, steps=1), SubsampledDCT((96,), 48)
     y, adaptive = operator(X), ep(stages=1, steps=1)

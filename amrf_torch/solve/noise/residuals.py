@@ -18,8 +18,9 @@ MEDIAN_SQUARE = 0.455
 # Residuals below these shares of the prediction risk, and of y's mean square, tell nothing of the
 # noise: they are what a fit leaves that all but interpolates.
 SLACK, ROUNDING = 0.02, 1e-10
-# And up to this share they still follow the signal, which may be rough where it is bright.
-SHOWN = 0.1
+# Up to this share more, times 1 - M/N, they still follow the signal, which may be rough where it is
+# bright.
+SHOWN = 0.3
 # Normal noise shows an outlier in under one problem of so many.
 ODDS = 3e4
 # Real noise has somewhat heavy tails, which do no harm below this share and this z².
@@ -85,7 +86,8 @@ class Residuals:
             variance = variance.maximum((problem.noise.deviations / or_one(peak)) ** 2 / parts)
         z2 = ratio(squares / allowed.repeat(1, parts), variance)
         risk = result.prediction_risk * y.square().mean(1)
-        shows_noise = squares.mean(1) > SHOWN * risk + floor[:, 0]
+        unmeasured = max(0, 1 - y.shape[1] / problem.sensing.size[1])
+        shows_noise = squares.mean(1) > SHOWN * unmeasured * risk + floor[:, 0]
         level = fitted - fitted.mean(1, keepdim=True)
         trend = ratio((z2.log1p() * level).mean(1), level.square().mean(1).sqrt()) * (parts == 1)
         e = e - ratio(dot(e, flat), dot(flat, flat)) * flat  # a matrix of 0s and 1s magnifies this
