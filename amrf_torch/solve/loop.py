@@ -22,6 +22,7 @@ def iterate(
     *,
     tolerance: float | None,
     history: bool,
+    eager: bool = False,
     on_stage: Callable[[int, int], object] | None = None,
 ) -> tuple[Recovery, Tensor]:
     """Run the stages, dropping each sample from the batch once it settles or diverges.
@@ -35,7 +36,7 @@ def iterate(
     """
     active = torch.arange(len(state.signal), device=state.signal.device)
     checks = Checks.start(state)
-    run = CompiledAdvance() if is_compiled(stages, estimator, state) else advance
+    run = CompiledAdvance() if not eager and is_compiled(stages, estimator, state) else advance
     finished: list[tuple] = []
     snapshots: list[Snapshot] = []
     for number, stage in enumerate(stages, 1):

@@ -37,6 +37,7 @@ class Problem:
         guess: an earlier estimate, from which an estimator may start.
         whitening: for this A and this noise, if `prepared` is for its WA.
         scales: where the noise is known.
+        eager: its size will not recur, so no stage is compiled for it.
         names: those of the one solver to use, where a model has several, as in `Recovery`.
     """
 
@@ -52,6 +53,7 @@ class Problem:
     noise: Noise = field(default_factory=lambda: Noise())  # the class itself cannot be compiled
     whitening: Whitening | None = None
     names: Tensor | None = None
+    eager: bool = False
     scales: Scales | None = None
 
     def select(self, index: Tensor | slice) -> "Problem":

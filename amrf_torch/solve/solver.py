@@ -67,6 +67,7 @@ class Solver:
                 self.estimator,
                 tolerance=self.tolerance,
                 history=problem.history,
+                eager=problem.eager,
                 on_stage=on_stage,
             )
             with autocast_off(y.device):

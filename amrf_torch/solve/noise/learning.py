@@ -47,8 +47,8 @@ def solve_under_noise(fitter: Fitter, problem: Problem) -> Recovery:
     raised, shared = may_hide_offset(result, problem, fitter), may_be_systematic(residuals, problem)
     for index in (doubtful | raised | shared).nonzero():
         own = slice(int(index), int(index) + 1)
-        single, best = replace(problem.select(own), guess=None), take(result, own)
-        fit = Fit(take(first.result, own), first.white.select(own))
+        single, best = replace(problem.select(own), guess=None, eager=True), take(result, own)
+        fit = Fit(take(first.result, own), replace(first.white.select(own), eager=True))
         learned = _learn(fitter, single, fit, bool(uneven[own])) if doubtful[own] else None
         # Under a wrong operator the rows that stand out are no worse than the rest.
         if learned and (learned[1].reliable or "operator" not in (*best.cause, *learned[1].cause)):
