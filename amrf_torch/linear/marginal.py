@@ -61,7 +61,7 @@ class Posterior:
 
 
 class Marginal:
-    """The covariance of y once x is integrated out: C = σ²I + D diag(g) Dᵀ of `sec3.1`.
+    """The covariance of y once x is integrated out: C = σ²I + D diag(g) Dᵀ of eq. (8).
 
     Args:
         matrix: D, `(M, N)` or `(batch, M, N)`.
@@ -124,7 +124,7 @@ class Marginal:
         return self._on_grid(total)
 
     def mean(self, y: Tensor) -> Tensor:
-        """`eq1.6.1` alone, for measurements `(batch, M)`: cheaper than the whole `posterior`."""
+        """Eq. (25) alone, for measurements `(batch, M)`: cheaper than the whole `posterior`."""
         weights = torch.cholesky_solve(y[..., None], self.factor).mT
         return self.prior * self._on_grid((weights @ self.matrix)[:, 0])
 
