@@ -11,7 +11,7 @@ from amrf_torch.linear.marginal import Marginal
 
 
 def estimate_on_support(state: DenseState, prior: Tensor, *, noise_steps: int = 0) -> DenseState:
-    """Return `eq1.6.1` under the variances `prior`, which are 0 off the support.
+    """Return eq. (25) under the variances `prior`, which are 0 off the support.
 
     Args:
         prior: like `state.coefficients`.

@@ -26,7 +26,7 @@ NOISE_STEPS = 10
 
 
 class Oracle(Model):
-    """`eq1.6.1` with variances taken from the true signal. It estimates the noise level.
+    """Eq. (25) with variances taken from the true signal. It estimates the noise level.
 
     A sparse signal gives its support and one variance for all of it. Any other has no support
     to give, and gives its squared coefficients as variances.

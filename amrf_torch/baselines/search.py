@@ -1,4 +1,4 @@
-"""The posterior of the support, `sec3.1`, kept up to date as single coefficients switch."""
+"""The posterior of the support, eq. (8), kept up to date as single coefficients switch."""
 
 import torch
 from torch import Tensor
@@ -60,7 +60,7 @@ class SupportSearch:
         return self.noise * weights.square().sum(1) / trace
 
     def log_posterior(self) -> Tensor:
-        """Return minus `sec3.1`, up to the MRF's normaliser, `(batch,)`."""
+        """Return minus eq. (8), up to the MRF's normaliser, `(batch,)`."""
         misfit = ((self.y[:, None] @ self._inverse)[:, 0] * self.y).sum(1)
         mrf = (self.spins * (self._field + self._local)).sum(1)
         return (mrf - misfit - self._log_determinant) / 2

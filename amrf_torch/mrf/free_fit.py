@@ -1,4 +1,4 @@
-"""`eq.2.11` by pseudo-likelihood, with a field for each node and a coupling for each edge."""
+"""Eq. (12) by pseudo-likelihood, with a field for each node and a coupling for each edge."""
 
 import torch
 from torch import Tensor

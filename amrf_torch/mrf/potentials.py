@@ -1,4 +1,4 @@
-"""The parameters of the Boltzmann machine, `eq.2.6`."""
+"""The parameters of the Boltzmann machine, eq. (3)."""
 
 from dataclasses import KW_ONLY, dataclass, replace
 

@@ -1,4 +1,4 @@
-"""Step 3 of Algorithm 2, `eq.2.11`, with one bias for each band and one coupling."""
+"""Step 3 of Algorithm 2, eq. (12), with one bias for each band and one coupling."""
 
 import torch
 from torch import Tensor

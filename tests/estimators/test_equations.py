@@ -27,7 +27,7 @@ def p(request):
 
 
 def cost(p, prior, noise):
-    """`sec3.1` without the MRF."""
+    """Eq. (8) without the MRF."""
     C = noise * torch.eye(M) + p.D @ prior.diag() @ p.D.T
     return (p.y @ C.inverse() @ p.y + C.logdet()) / 2
 

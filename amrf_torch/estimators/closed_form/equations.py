@@ -23,7 +23,7 @@ OVERCONFIDENCE = 3.0
 def support_cost(
     x: Tensor, correlation: Tensor, energy: Tensor, variance: Tensor, noise: Tensor
 ) -> Tensor:
-    """`eqAcc3`: the cost of vᵢ = 1, given Dᵀy (`correlation`) and diag(DᵀD) (`energy`)."""
+    """Eq. (19): the cost of vᵢ = 1, given Dᵀy (`correlation`) and diag(DᵀD) (`energy`)."""
     r = x.square() * (1 + noise / variance)
     p = variance.log() / 2
     q = (noise / variance + energy).log() / 2
@@ -31,7 +31,7 @@ def support_cost(
 
 
 def posterior_mean(posterior: Posterior) -> Tensor:
-    """`eq1.6.1`: x = (σ²Σ⁻¹ + DᵀD)⁻¹Dᵀy on the support, which is g·Q by Woodbury's identity."""
+    """Eq. (25): x = (σ²Σ⁻¹ + DᵀD)⁻¹Dᵀy on the support, which is g·Q by Woodbury's identity."""
     return posterior.prior * posterior.quality
 
 
@@ -53,23 +53,23 @@ def inflation(posterior: Posterior) -> Tensor:
 
 
 def signal_variance(x: Tensor, variance: Tensor, posterior: Posterior) -> Tensor:
-    """`eq1.8.1.7`: ν = x² + α. Off the support, α is the old ν."""
+    """Eq. (21): ν = x² + α. Off the support, α is the old ν."""
     alpha = posterior_variance(posterior) + (variance - posterior.prior).clamp_min(0)
     return x.square() + alpha
 
 
 def noise_variance(residual: Tensor, precision: Tensor) -> Tensor:
-    """`eq1.9.5`: σ² = mean √(dᵢ²/ηᵢ)."""
+    """Eq. (23): σ² = mean √(dᵢ²/ηᵢ)."""
     return (residual.abs() * precision.rsqrt()).mean(1)
 
 
 def pooled_noise_variance(residual: Tensor, precision: Tensor) -> Tensor:
-    """Return σ² = √(Σdᵢ²/Σηᵢ), whose fixed point minimises `eq1.9`. That of `eq1.9.5` is low."""
+    """Return σ² = √(Σdᵢ²/Σηᵢ), whose fixed point minimises eq. (22). That of eq. (23) is low."""
     return torch.linalg.vector_norm(residual, dim=1) * precision.sum(1).rsqrt()
 
 
 def support_evidence(on: Tensor, off: Tensor, posterior: Posterior) -> Tensor:
-    """Return the fall in `sec3.1`, the MRF aside, when one variance goes from `off` to `on`."""
+    """Return the fall in eq. (8), the MRF aside, when one variance goes from `off` to `on`."""
     freedom = 1 - determination(posterior)
     # The two factors with the coefficient itself taken out of C.
     s, q = posterior.sparsity / freedom, posterior.quality / freedom

@@ -63,10 +63,10 @@ class ClosedForm(DenseEstimator):
 
     With C = σ²I + D diag(vν) Dᵀ, a step updates:
 
-    1. the support: v = argmin Σᵢ costᵢ·vᵢ - log p(v), by `eqAcc3`;
-    2. the variances: νᵢ = xᵢ² + αᵢ, with α the posterior variance, by `eq1.8.1.7`;
-    3. the noise: σ² = mean √(dᵢ²/ηᵢ), with d = y - Dx and η = diag C⁻¹, by `eq1.9.5`;
-    4. the coefficients: x = diag(vν) DᵀC⁻¹y, by `eq1.6.1`.
+    1. the support: v = argmin Σᵢ costᵢ·vᵢ - log p(v), by eq. (19);
+    2. the variances: νᵢ = xᵢ² + αᵢ, with α the posterior variance, by eq. (21);
+    3. the noise: σ² = mean √(dᵢ²/ηᵢ), with d = y - Dx and η = diag C⁻¹, by eq. (23);
+    4. the coefficients: x = diag(vν) DᵀC⁻¹y, by eq. (25).
 
     Args:
         steps: in each stage. Without `warm_start` a sample may stop sooner.

@@ -14,7 +14,7 @@ class Repairs:
         one_factor: serve all of a step's updates from one Cholesky factor.
         tied_mrf: fit one bias for each band and one coupling, to a smooth threshold.
         shared_variance: pool each coefficient's variance with its neighbours'.
-        evidence: judge a coefficient by the exact change in `sec3.1`, and keep the support soft.
+        evidence: judge a coefficient by the exact change in eq. (8), and keep the support soft.
         bands: draw each variance towards that of its frequency band.
         off_variance: in such a basis, leave a small variance to a coefficient that is off.
         fixed_point: update the variances by MacKay's rule, which needs far fewer steps.
