@@ -1,1 +1,1 @@
-"""Benchmarks. Run each from the repository root: `python -m benchmarks.<name> --data DIR`."""
+"""Benchmarks. From the repository root, run `python -m benchmarks` or `benchmarks.<name>`."""

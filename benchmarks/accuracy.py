@@ -7,8 +7,8 @@ from torch import Tensor
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch.bases import PCABasis
-from amrf_torch.data import load_images, measure
-from benchmarks.common import Problem, parser, report, require
+from amrf_torch.data import measure
+from benchmarks.common import Problem, parser, report, stored_images
 
 # method, data set, basis, target in dB
 PARAMETER_FREE = [
@@ -29,7 +29,7 @@ RATES, SNRS = (0.2, 0.25, 0.3, 0.35, 0.4), (5, 10, 20, 30)
 def parameter_free(folder: Path) -> None:
     for method, name, basis, target in PARAMETER_FREE:
         problem = Problem.load(folder, name)
-        training = load_images(require(folder / f"{name}.npz"), split="train")
+        training = stored_images(folder, name, "train")
         model = AdaptiveMRF(
             problem.shape, PCABasis.fit(training) if basis == "pca" else basis, method
         )

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 from types import ModuleType
@@ -22,6 +23,8 @@ from amrf_torch.evaluation import psnr
 
 T = TypeVar("T")
 
+DATA = Path("datasets")
+
 
 def parser(
     description: str | None, *, data: bool = True, problems: bool = False
@@ -30,10 +33,10 @@ def parser(
     result = argparse.ArgumentParser(description=description)
     if data:
         result.add_argument(
-            "--data", type=Path, default=Path("datasets"), help="see docs/results.md for its files"
+            "--data", type=Path, default=DATA, help="see docs/data.md for its files"
         )
     if problems:
-        result.add_argument("--problems", type=Path, required=True, help="see docs/results.md")
+        result.add_argument("--problems", type=Path, required=True, help="a folder of modules")
     return result
 
 
@@ -59,6 +62,11 @@ class Problem:
     A: Tensor
 
     @classmethod
+    def of(cls, images: Tensor, *, rate: float = 0.3, snr_db: float = 30.0) -> "Problem":
+        """Measure these images."""
+        return cls(images, *measure(images, rate=rate, snr_db=snr_db))
+
+    @classmethod
     def load(
         cls,
         folder: Path,
@@ -70,8 +78,7 @@ class Problem:
         snr_db: float = 30.0,
     ) -> "Problem":
         """Measure the first images of a split."""
-        images = load_images(require(folder / f"{name}.npz"), split=split, count=count)
-        return cls(images, *measure(images, rate=rate, snr_db=snr_db))
+        return cls.of(stored_images(folder, name, split, count), rate=rate, snr_db=snr_db)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,10 +94,25 @@ class Problem:
         return float(psnr(estimate.reshape(self.images.shape).float(), self.images).mean())
 
 
+def stored_images(folder: Path, name: str, split: str, count: int | None = None) -> Tensor:
+    """Return a split of a data file. With no folder of data, MNIST is the embedded digits."""
+    if name != "mnist" or folder != DATA or folder.exists():
+        return load_images(require(folder / f"{name}.npz"), split=split, count=count)
+    _announce_embedded_digits()
+    digits = load_images("digits", split=split, count=count)
+    enough = count is None or len(digits) == count
+    return digits if enough else load_images("digits", split="all", count=count)
+
+
+@cache
+def _announce_embedded_digits() -> None:
+    print("No --data: these are the embedded digits. The targets were set on mnist.npz.")
+
+
 def require(path: Path) -> Path:
     """Return the path of a data file, or stop with a message."""
     if not path.exists():
-        raise SystemExit(f"{path} is missing. Pass --data DIR; docs/results.md lists its files.")
+        raise SystemExit(f"{path} is missing. Pass --data DIR; docs/data.md lists its files.")
     return path
 
 

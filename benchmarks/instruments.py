@@ -3,15 +3,19 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
+from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
+from amrf_torch.evaluation import psnr
 from amrf_torch.models.base import Model
-from amrf_torch.operators import FunctionOperator
-from benchmarks.common import describe_machine, load_problems, parser, report, seconds
+from benchmarks import photographs
+from benchmarks.common import describe_machine, parser, report, seconds
 from benchmarks.error_bars import WIDTH
+from benchmarks.instrument_problems import SNRS, as_operator, instruments, measure
+from benchmarks.total_variation import FIRST_POWER, total_variation, tuned_psnr
 
 SIDE = 128
 SHAPE = (SIDE, SIDE)
@@ -45,41 +49,51 @@ TARGETS = {
 }
 
 
-def measure_rows(source: ModuleType, names: list[str]) -> torch.Tensor:
+def measure_rows(truth: Tensor, names: list[str]) -> Tensor:
     """Print the table. Return `(rows, models, 3)`: gain in dB, relative time and coverage in %."""
-    truth, models, rows = source.images(), [MODELS[name]() for name in names], []
+    models, rows = [MODELS[name]() for name in names], []
     print("| instrument | SNR | tuned TV |", " | ".join(names), "|")
-    for number, (title, forward) in enumerate(source.instruments().items()):
+    for title, forward in instruments(SIDE).items():
         clean = forward(truth)
-        peer_time = seconds(partial(source.total_variation, forward, clean, SIDE, 2.0**-9), 1)
-        A = FunctionOperator(forward, source.adjoint(forward, SIDE), SHAPE, clean.shape[1])
-        for snr, peers in source.TUNED_TV.items():
-            y, row = source.measure(forward, truth, snr), []
+        peer_time = seconds(partial(total_variation, forward, clean, SIDE, 2.0**FIRST_POWER), 1)
+        A = as_operator(forward, SIDE)
+        for snr in SNRS:
+            y, row = measure(forward, truth, snr), []
+            peer = tuned_psnr(forward, y, truth)
             for model in models:
                 start = time.perf_counter()
                 result = model.solve(y, A)
                 share = (time.perf_counter() - start) / peer_time
                 inside = (result.signal - truth).square() <= WIDTH**2 * result.signal_variance
-                gain = source.psnr(result.signal, truth) - peers[number]
+                gain = float(psnr(result.signal, truth).mean()) - peer
                 row.append([gain, share, 100 * float(inside.float().mean())])
             cells = " | ".join(f"{g:+.2f}, {t:.2f}×, {c:.0f}%" for g, t, c in row)
-            print(f"| {title} | {snr} | {peers[number]:.2f} | {cells} |", flush=True)
+            print(f"| {title} | {snr} | {peer:.2f} | {cells} |", flush=True)
             rows.append(row)
     return torch.tensor(rows)
 
 
 def main() -> None:
     """Each cell is the gain over TV, the time in runs of TV, and the pixels in a 90% interval."""
-    options = parser(__doc__, data=False, problems=True)
+    options = parser(__doc__, data=False)
+    options.add_argument(
+        "--data",
+        type=Path,
+        help="with bsd400.npz, in place of scikit-image's photographs",
+    )
     options.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     arguments = options.parse_args()
     describe_machine()
+    folder = arguments.data
+    truth = photographs.bsd400(folder, SIDE) if folder else photographs.installed(SIDE)
     with torch.no_grad():
-        rows = measure_rows(load_problems(arguments.problems, "instruments"), arguments.models)
+        rows = measure_rows(truth, arguments.models)
     for name, (gains, times, held) in zip(arguments.models, rows.permute(1, 2, 0), strict=True):
         print(
             f"{name}: mean gain {gains.mean():.3f} dB, {held.min():.1f} to {held.max():.1f}% held"
         )
+        if not folder:
+            continue
         least, mean, most = TARGETS.get(name, (None, None, None))
         if least is not None:
             report("  least gain over tuned TV", float(gains.min()), least, "dB")

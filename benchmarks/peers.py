@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
-from amrf_torch.data import load_images
 from benchmarks import solvers
-from benchmarks.common import Problem, describe_machine, parser
+from benchmarks.common import Problem, describe_machine, parser, stored_images
 from benchmarks.throughput import as_solver, per_image
 
 # title, file, the peers' basis, our bases, shipped weights
@@ -28,7 +27,7 @@ Points = dict[str, tuple[float, float]]
 def peers(folder: Path, name: str, basis: str | None) -> dict[str, solvers.Solver]:
     """Return the peers, each tuned on the validation split."""
     validation = Problem.load(folder, name, split="val", count=40)
-    mmse = solvers.linear_mmse(load_images(folder / f"{name}.npz", split="train"))
+    mmse = solvers.linear_mmse(stored_images(folder, name, "train"))
 
     def omp(share: float, problem: Problem) -> Tensor:
         return solvers.in_basis(partial(solvers.matching_pursuit, share), basis)(problem)
@@ -37,10 +36,8 @@ def peers(folder: Path, name: str, basis: str | None) -> dict[str, solvers.Solve
         "OMP": solvers.tuned(omp, (0.05, 0.1, 0.15, 0.2, 0.3, 0.5), validation),
         SLOW: solvers.in_basis(solvers.relevance_determination, basis),
         "SPGL1": solvers.in_basis(solvers.basis_pursuit, basis),
-        "total variation": solvers.tuned(
-            solvers.total_variation, (1e-3, 2e-3, 4e-3, 8e-3, 1.6e-2), validation
-        ),
-        "linear MMSE": solvers.tuned(mmse, (1e-4, 3e-4, 1e-3, 3e-3), validation),
+        "total variation": solvers.tuned(solvers.total_variation, solvers.TV_WEIGHTS, validation),
+        "linear MMSE": solvers.tuned(mmse, solvers.MMSE_NOISES, validation),
     }
 
 

@@ -6,8 +6,8 @@ import torch
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch.models.base import Model
-from amrf_torch.operators import FunctionOperator
-from benchmarks.common import load_problems, parser, report
+from benchmarks.common import parser, report
+from benchmarks.real_problems import problems
 
 # In dB, for basis="auto" and for the universal weights.
 TARGETS = {
@@ -31,12 +31,12 @@ def build(name: str, shape: tuple[int, ...], complex_signal: bool) -> Model:
 
 def main() -> None:
     """Print each score, with the basis that was chosen and the verdict."""
-    options = parser(__doc__, data=False, problems=True)
+    options = parser(__doc__)
     options.add_argument("--models", nargs="+", default=["auto", "universal"])
     arguments = options.parse_args()
-    for problem in load_problems(arguments.problems, "real_problems").problems():
-        A = FunctionOperator(problem.forward, problem.adjoint, problem.shape, problem.y.shape[1])
-        print(f"{problem.name} ({problem.peer})")
+    for problem in problems(arguments.data):
+        A = problem.operator()
+        print(problem.name)
         for name in arguments.models:
             start = time.perf_counter()
             with torch.no_grad():

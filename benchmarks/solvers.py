@@ -21,6 +21,10 @@ from benchmarks.common import Problem
 
 Solver = Callable[[Problem], Tensor]
 
+# The settings among which the validation split chooses.
+TV_WEIGHTS = (1e-3, 2e-3, 4e-3, 8e-3, 1.6e-2)
+MMSE_NOISES = (1e-4, 3e-4, 1e-3, 3e-3)
+
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 
 
