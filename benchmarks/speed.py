@@ -19,11 +19,11 @@ from benchmarks.common import (
     Problem,
     describe_machine,
     in_new_process,
-    load_problems,
     parser,
     report,
     seconds,
 )
+from benchmarks.total_variation import total_variation
 
 # The digits that are solved one at a time.
 SINGLES = 40
@@ -51,7 +51,7 @@ def against_spgl1(what: str, digits: Problem, solve: Callable, target: float) ->
     )
 
 
-def eager(data: Path, _: Path) -> None:
+def eager(data: Path) -> None:
     """A batch with default arguments."""
     digits = Problem.load(data, "mnist")
     solve = partial(AdaptiveMRF(digits.shape), digits.y, digits.A)
@@ -75,7 +75,7 @@ def _first_call(data: Path, later: bool) -> float:
     return first
 
 
-def compiled(data: Path, _: Path) -> None:
+def compiled(data: Path) -> None:
     """`model.compile()` in a process whose compiler has nothing cached, and then in a second."""
     with (
         TemporaryDirectory() as empty,
@@ -86,18 +86,17 @@ def compiled(data: Path, _: Path) -> None:
     report("the same in a later process", warm, 10, "s", at_most=True)
 
 
-def large(_: Path, problems: Path) -> None:
+def large(_: Path) -> None:
     """A 512 × 512 photograph, against total variation under the same operator."""
     image, y, A = large_images.problem("camera")
     solve = partial(AdaptiveMRF((512, 512), "auto"), y, A)
-    total_variation = load_problems(problems, "instruments").total_variation
     score = float(psnr(solve(), image))
     ours, peer = by_turns(solve, partial(total_variation, A, y, 512, TV_WEIGHT), 2, 2)
     report('512×512, basis="auto", in runs of total variation', ours / peer, 0.45, "", at_most=True)
     print(f"  {score:.2f} dB in {ours:.2f} s against {peer:.2f} s")
 
 
-def launches(*_: Path) -> None:
+def launches(_: Path) -> None:
     """The costs of a second call on 64 digits, counted on the tests' simulated device."""
     device = import_module("tests.pretend_device")
     y, A = map(device.OnDevice, measure(load_images("digits", count=64)))
@@ -109,14 +108,14 @@ def launches(*_: Path) -> None:
     report('64 digits, waits with basis="auto"', costs["auto"].waits.total(), 60, "", at_most=True)
 
 
-def growth(*_: Path) -> None:
+def growth(_: Path) -> None:
     """The time of a whole call over its steps, each size in a process of its own."""
     small, big = (in_new_process(large_images.cost, "auto", side)[0] for side in (256, 1024))
     report("a step's time, from 256×256 to 1024×1024", big / small, 18, "×", at_most=True)
     print(f"  {1e3 * small:.1f} ms and {1e3 * big:.1f} ms")
 
 
-ROWS: dict[str, Callable[[Path, Path], None]] = {
+ROWS: dict[str, Callable[[Path], None]] = {
     "eager": eager,
     "compiled": compiled,
     "large": large,
@@ -125,9 +124,9 @@ ROWS: dict[str, Callable[[Path, Path], None]] = {
 }
 
 if __name__ == "__main__":
-    options = parser(__doc__, problems=True)
+    options = parser(__doc__)
     options.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     arguments = options.parse_args()
     describe_machine()
     for row in arguments.rows:
-        ROWS[row](arguments.data, arguments.problems)
+        ROWS[row](arguments.data)
