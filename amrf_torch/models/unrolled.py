@@ -49,7 +49,8 @@ class UnrolledAdaptiveMRF(Model):
         memory: channels that the network hands to its next step. 3 by default, or 0 for your own.
         activation_checkpointing: keep only each stage's input, and recompute the rest in the
             backward pass.
-        complex_signal, volume, bounds, graph, joint, denoiser: as for `AdaptiveMRF`.
+
+    `complex_signal`, `volume`, `bounds`, `graph`, `joint` and `denoiser` are as for `AdaptiveMRF`.
 
     Attributes:
         stages: an `nn.ModuleList` of `Stage`. Assign to it to swap one for your own.
