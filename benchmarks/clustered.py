@@ -9,6 +9,7 @@ import torch
 
 from amrf_torch import AdaptiveMRF, Recovery
 from amrf_torch.solve.stage import LevelsStage
+from benchmarks.clustered_peers import best_peer
 from benchmarks.clustered_problems import KINDS, Clustered
 from benchmarks.common import describe_machine, parser, report
 
@@ -42,7 +43,8 @@ def row(problem: Clustered) -> list[float]:
     auto, seconds = solve(problem, basis="auto")
     (method, basis), _ = Counter(zip(auto.estimator, auto.basis, strict=True)).most_common(1)[0]
     alone = solve(problem, method=str(method), basis=None if basis == "identity" else str(basis))[1]
-    return [*(float(problem.snr(r.signal).mean()) for r in (*results, auto)), seconds / alone]
+    ours = [float(problem.snr(result.signal).mean()) for result in (*results, auto)]
+    return [*ours, best_peer(problem), seconds / alone]
 
 
 @torch.no_grad()
@@ -52,7 +54,8 @@ def main() -> None:
     options.add_argument("--seeds", type=int, nargs="+", default=[0, 1], help="100 on are tuned on")
     seeds, rows = options.parse_args().seeds, []
     describe_machine()
-    print('| signal | `ep` | no coupling | fixed J | `levels` | default | `basis="auto"` | time |')
+    ours = '`ep` | no coupling | fixed J | `levels` | default | `basis="auto"`'
+    print(f"| signal | {ours} | best peer | time |")
     for name, make in KINDS.items():
         rows.append(np.mean([row(make(np.random.default_rng(seed))) for seed in seeds], 0))
         print(f"| {name} |", " | ".join(f"{value:.1f}" for value in rows[-1]), "|", flush=True)

@@ -3,6 +3,7 @@
 The two kinds of sparse Bayesian learning (SBL) are also told the noise variance.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import islice
 
@@ -16,9 +17,9 @@ from benchmarks.total_variation import total_variation
 
 Neighbours = Callable[[Tensor], Tensor]
 
-# SBL overfits if it runs on, so the step at which it stops is tuned too.
-STOPS = (3, 6, 12, 30)
-NOISE_FACTORS, BETAS, TV_POWERS = (1, 4), (0.2, 1.0), range(-13, -4)
+# SBL overfits if it runs on, so it stops at the last of these steps at which its score still rose.
+STOPS = (3, 6, 12, 20, 30, 45, 70, 100, 150)
+NOISE_FACTORS, BETAS, TV_POWERS = (1, 4), (0.2, 1.0), (-12, -11, -10, -9)
 
 
 def _as_lines(problem: Clustered) -> tuple[Tensor, Tensor, Tensor]:
@@ -35,15 +36,14 @@ def _as_lines(problem: Clustered) -> tuple[Tensor, Tensor, Tensor]:
     Y = y.mT if joint else y.reshape(-1, len(A), 1)
     noise = Y - A @ (x.mT if joint else x.reshape(-1, A.shape[1], 1))
     variance = noise.abs().square().reshape(DRAWS, -1).mean(1).repeat_interleave(len(Y) // DRAWS)
-    precise = torch.promote_types(A.dtype, torch.float64)
-    return A.to(precise), Y.to(precise), variance.double()
+    return A, Y, variance
 
 
 def _neighbours(problem: Clustered) -> Neighbours:
     """Return the sum over each node's neighbours: on the graph, or along each axis."""
     if "graph" in problem.options:
         first, second = torch.as_tensor(problem.options["graph"])
-        adjacency = torch.zeros(2 * problem.x.shape[-1:], dtype=torch.float64)
+        adjacency = torch.zeros(2 * problem.x.shape[-1:])
         adjacency[first, second] = adjacency[second, first] = 1
         return lambda values: values @ adjacency
 
@@ -75,22 +75,26 @@ def _sbl(A: Tensor, Y: Tensor, noise: Tensor, around: Neighbours, beta: float) -
             gamma = (power / precision).sqrt() + 1e-9 * gamma.max()
 
 
-def _estimates(problem: Clustered, image: bool) -> Iterator[tuple[str, Tensor]]:
-    (A, Y, noise), around = _as_lines(problem), _neighbours(problem)
-    runs = [("SBL", _sbl(A, Y, factor * noise, around, 0)) for factor in NOISE_FACTORS]
-    runs += [("PC-SBL", _sbl(A, Y, noise, around, beta)) for beta in BETAS]
-    for name, run in runs:
-        steps = enumerate(islice(run, max(STOPS)), 1)
-        yield from ((name, X.mT.reshape(problem.x.shape)) for step, X in steps if step in STOPS)
-    if image:
-        matrix, y, side = A.float(), Y[..., 0].float(), problem.x.shape[-1]
+def _peak(problem: Clustered, run: Iterator[Tensor]) -> float:
+    """Return the score of a run of SBL that is stopped at its best."""
+    best = -math.inf
+    for step, X in enumerate(islice(run, max(STOPS)), 1):
+        if step in STOPS:
+            score = float(problem.snr(X.mT.reshape(problem.x.shape)).mean())
+            if not score > best:
+                break
+            best = score
+    return best
+
+
+def best_peer(problem: Clustered) -> float:
+    """Return the best mean recovery SNR of SBL, PC-SBL and, for a real square image, TV."""
+    (A, Y, noise), around, x = _as_lines(problem), _neighbours(problem), problem.x
+    runs = [_sbl(A, Y, factor * noise, around, 0) for factor in NOISE_FACTORS]
+    runs += [_sbl(A, Y, noise, around, beta) for beta in BETAS]
+    scores = [_peak(problem, run) for run in runs]
+    if x.ndim == 3 and x.shape[1] == x.shape[2] and not x.is_complex():
         for power in TV_POWERS:
-            yield "TV", total_variation(lambda x: x.flatten(1) @ matrix.T, y, side, 2.0**power)
-
-
-def best_peer(problem: Clustered) -> tuple[str, float]:
-    """Return the best method's name and its mean recovery SNR. Real square images also get TV."""
-    x = problem.x
-    image = x.ndim == 3 and x.shape[1] == x.shape[2] and not x.is_complex()
-    scores = ((name, float(problem.snr(X).mean())) for name, X in _estimates(problem, image))
-    return max(scores, key=lambda pair: pair[1])
+            found = total_variation(lambda z: z.flatten(1) @ A.T, Y[..., 0], x.shape[2], 2.0**power)
+            scores.append(float(problem.snr(found).mean()))
+    return max(scores)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 
 import numpy as np
+import torch
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch.data import load_images
@@ -79,21 +80,18 @@ def clustered() -> Row:
         problem = make(np.random.default_rng(0))
         models = _untrained(problem.x.shape[1:], **problem.options)
         ours = (problem.snr(model.solve(problem.y, problem.A).signal).mean() for model in models)
-        scores.append([*map(float, ours), best_peer(problem)[1]])
+        scores.append([*map(float, ours), best_peer(problem)])
     *untrained, peer = map(fmean, zip(*scores, strict=True))
     title = f"{len(scores)} kinds of simulated clusters"
     return Row(title, "SNR", untrained, {"best of SBL, PC-SBL and TV": peer})
 
 
 def textbook() -> Row:
-    """The problems of `benchmarks.sparse`."""
+    """The noisy problems of `benchmarks.sparse`. Without noise most scores are at their cap."""
     scores = []
-    for snr in sparse_problems.SNRS:
-        for _, (A, x, y) in sparse_problems.problems(snr):
-            ours = (model.solve(y, A).signal for model in _untrained(x.shape[1:]))
-            scores.append(
-                [*(sparse_problems.score(s, x) for s in ours), max(sparse.peers(A, x, y))]
-            )
+    for _, (A, x, y) in sparse_problems.problems(snr_db=30):
+        ours = (model.solve(y, A).signal for model in _untrained(x.shape[1:]))
+        scores.append([*(sparse_problems.score(s, x) for s in ours), max(sparse.peers(A, x, y))])
     *untrained, peer = map(fmean, zip(*scores, strict=True))
     return Row(f"{len(scores)} sparse problems", "SNR", untrained, {"best of OMP and SPGL1": peer})
 
@@ -125,3 +123,10 @@ def instruments() -> Row:
 ROWS: dict[str, Callable[[], Row]] = {
     row.__name__: row for row in (digits, clustered, textbook, tiles, instruments)
 }
+
+
+@torch.no_grad()
+def compute(name: str) -> Row:
+    """Return one of `ROWS`. It takes one thread, so that its rounding does not follow the cores."""
+    torch.set_num_threads(1)
+    return ROWS[name]()
