@@ -61,7 +61,8 @@ def build_baseline(
         shape: of one signal, as for `AdaptiveMRF`, and so is `basis`.
         train_images: `(count, *shape)`, from which "map-omp", "gibbs" and "lamp" learn their
             prior. The others ignore them.
-        matrix, layers: the `(M, N)` matrix that one of those three networks serves, and its depth.
+        matrix: the `(M, N)` matrix that "lista", "alista" or "learned-amp" serves.
+        layers: the depth of that network.
     """
     if name not in (known := (*NAMES, *_LEARNED)):
         raise ValueError(f"Unknown baseline {name!r}, expected one of {', '.join(known)}.")
