@@ -1,4 +1,4 @@
-# The shipped `mnist-damping` weights. docs/results.md describes the files in datasets/.
+# The shipped `mnist-damping` weights. docs/data.md describes the files in datasets/.
 solver:
   learn: damping
   stages: 6

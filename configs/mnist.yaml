@@ -1,4 +1,5 @@
-# The shipped `mnist` weights. docs/results.md describes the files in datasets/.
+# The last part of the training of the `mnist` weights: see docs/training.md.
+# docs/data.md describes the files in datasets/.
 seed_everything: 2
 solver:
   learn: conv

@@ -1,4 +1,5 @@
-# The shipped `natural` weights. docs/results.md describes the files in datasets/.
+# The last part of the training of the `natural` weights: see docs/training.md.
+# docs/data.md describes the files in datasets/.
 seed_everything: 1
 solver:
   basis:

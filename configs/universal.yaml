@@ -1,4 +1,5 @@
-# The shipped `universal` weights, from nothing. docs/results.md describes the files in datasets/.
+# The recipe for the `universal` weights. It has never been run from nothing in one go.
+# docs/data.md describes the files in datasets/.
 # Strided convolutions, several coils, coded snapshots and Haar patterns are left out, for testing.
 seed_everything: 1
 solver:

@@ -10,7 +10,7 @@ from amrf_torch import AdaptiveMRF, ReliabilityWarning, UnrolledAdaptiveMRF
 from amrf_torch.baselines import build_baseline
 from amrf_torch.baselines.model import Baseline
 from amrf_torch.bases import Basis
-from amrf_torch.data import measure
+from amrf_torch.data import load_images, measure
 from amrf_torch.estimators.dense import DenseEstimator
 from benchmarks.verdict_problems import cases
 from tests.helpers import digits, error_db, no_false_alarm, photos, randn, spikes
@@ -61,6 +61,14 @@ def test_shipped_weights_are_judged():
     model, (_, y, A) = UnrolledAdaptiveMRF.from_pretrained("mnist-damping"), digits(3)
     assert model.solve(y, A).reliable.all()
     assert not model.solve(y, A.flip(0)).reliable.any()
+
+
+def test_the_readmes_call_of_universal_warns():
+    y, A = measure(load_images("photos", count=1, size=16), rate=0.5)
+    model = UnrolledAdaptiveMRF.from_pretrained("universal", (16, 16))
+    model(y, A)
+    with pytest.warns(ReliabilityWarning):
+        model(y, A.flip(0))
 
 
 @pytest.mark.parametrize(("rows", "expected"), [(30, False), (100, True)])
