@@ -1,10 +1,8 @@
 """The problem behind every target, and how results are timed and printed."""
 
 import argparse
-import importlib
 import platform
 import re
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +10,6 @@ from dataclasses import dataclass
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
-from types import ModuleType
 from typing import TypeVar
 
 import torch
@@ -26,26 +23,14 @@ T = TypeVar("T")
 DATA = Path("datasets")
 
 
-def parser(
-    description: str | None, *, data: bool = True, problems: bool = False
-) -> argparse.ArgumentParser:
-    """Return a parser, with the folder of the data sets, or that of the problems, as an option."""
+def parser(description: str | None, *, data: bool = True) -> argparse.ArgumentParser:
+    """Return a parser, with the folder of the data sets as an option."""
     result = argparse.ArgumentParser(description=description)
     if data:
         result.add_argument(
             "--data", type=Path, default=DATA, help="see docs/data.md for its files"
         )
-    if problems:
-        result.add_argument("--problems", type=Path, required=True, help="a folder of modules")
     return result
-
-
-def load_problems(folder: Path, name: str) -> ModuleType:
-    """Import the module that defines a benchmark's problems."""
-    if not (folder / f"{name}.py").exists():
-        raise SystemExit(f"{folder} holds no {name}.py. Check --problems.")
-    sys.path.insert(0, str(folder))
-    return importlib.import_module(name)
 
 
 def describe_machine() -> None:

@@ -14,7 +14,7 @@ from amrf_torch._tensors import autocast_off, dot, or_one, ratio, to_peak
 from amrf_torch.bases.base import Basis
 from amrf_torch.linear.probes import response
 from amrf_torch.linear.sensing import Sensing, flat_parts
-from amrf_torch.solve.noise.residuals import Residuals
+from amrf_torch.solve.noise.residuals import TAILS, Residuals
 from amrf_torch.solve.problem import Problem
 from amrf_torch.solve.result import CAUSES, ConvergenceWarning, Recovery
 
@@ -47,8 +47,8 @@ COLOURS = 4
 # Two channels' energies overlap by about a third where they share a support and their values are
 # independent, and by a third of their density where they do not.
 SHARED_OVERLAP = 0.15
-# The residuals contradict the noise model beyond these values. See `Residuals`.
-TAILS, TREND, EXCESS, BIAS, CORRELATION = 0.1, 0.12, 0.5, 0.15, 0.6
+# The residuals contradict the noise model beyond these values and `TAILS`. See `Residuals`.
+TREND, EXCESS, BIAS, CORRELATION = 0.12, 0.5, 0.15, 0.6
 # A mean or a correlation must also be this many times its spread by chance, 1/√M, and the
 # residuals must hold this share of y. No real instrument is exact.
 SURE, MATERIAL = 4.5, 1e-3

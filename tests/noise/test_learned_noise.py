@@ -6,7 +6,7 @@ import torch
 from scipy import ndimage
 
 from amrf_torch import AdaptiveMRF, ReliabilityWarning, UnrolledAdaptiveMRF
-from amrf_torch.operators import Convolution, Radon, Sampling, SubsampledFourier
+from amrf_torch.operators import AlongAxis, Convolution, Radon, Sampling, SubsampledFourier
 from amrf_torch.solve.noise.variance import fit_variance
 from tests.helpers import error_db, generator, photos, randn, spikes
 
@@ -64,6 +64,21 @@ def test_bad_readings_are_left_out(name):
     wrong, right = (found.outliers & (y == good)).sum(), (found.outliers & (y != good)).sum()
     assert wrong <= 2 <= right and found.reliable
     assert not plain.outliers.any()
+
+
+def test_a_bad_sensor_goes_in_every_snapshot_and_a_failed_line_is_no_fault():
+    x = SPIKES * randn(4, 1)
+    y = x @ RANDOM.T + 0.003 * randn(4, 80)
+    y[1, 7] += 2
+    found = AdaptiveMRF((4, 128), joint=True).solve(y, RANDOM)
+    assert found.outliers.nonzero().tolist() == [[k, 7] for k in range(4)]
+    assert error_db(found.signal, x) < -35
+
+    lines = AlongAxis(RANDOM, (8, 128))
+    x = spikes(8, 128, 4)
+    x[3] = 3 * randn(128)
+    found = AdaptiveMRF((8, 128), method="ep").solve(lines(x) + 0.003 * randn(640), lines)
+    assert not found.outliers.any() and found.cause != "bad readings"
 
 
 def counts(peak):

@@ -7,13 +7,15 @@ stand far out of it, and solves again. A row comes back if the solve without it 
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from amrf_torch._tensors import autocast_off, or_one, to_peak
 from amrf_torch._tracing import has_values
+from amrf_torch.operators import AlongAxis
 from amrf_torch.solve.noise.baseline import hides_offset, may_hide_offset
 from amrf_torch.solve.noise.fit import Fit, Fitter
 from amrf_torch.solve.noise.misses import Misses, judged, weighted
-from amrf_torch.solve.noise.residuals import Residuals, allowance, outlier_limit
+from amrf_torch.solve.noise.residuals import SLACK, Residuals, allowance, outlier_limit
 from amrf_torch.solve.noise.stuck import MISSED, may_be_stuck, stuck_rows
 from amrf_torch.solve.noise.systematic import allow_for_systematic, may_be_systematic
 from amrf_torch.solve.noise.variance import POWERS
@@ -29,6 +31,8 @@ FEW, SETTLED = 0.05, 0.15
 SUSPECT_ODDS = 30
 # And it must miss by this many times the mean z². Outliers make a fit stiff, so good rows miss too.
 FOREMOST = 9.0
+# Up to this share of a matrix's rows is left out on all its lines, for the sake of one of them.
+SPARE = 0.25
 # For the first solve of counts, a row's variance is its value plus this share of the mean value.
 FIRST_FLOOR = 0.3
 
@@ -83,21 +87,23 @@ def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fi
             z2 = Misses.of(fit, problem, variances, ~bad, families=0).fitted
             picture = None if fit.result.basis[0] == "identity" else fitter.grid
             stuck = stuck_rows(y[0], z2, sensing, picture)
-        if not (uneven or stuck.any()):
-            return None
-        allowed = allowance(problem, fitter.grid)[0]
+    if not (uneven or stuck.any()):
+        return None
     limit, chosen = outlier_limit(len(bad), SUSPECT_ODDS), True
     if stuck.any():  # first, since the rows around them stand out with them
-        fit, bad = fitter(weighted(problem, None), stuck), stuck
+        bad = _on_every_line(stuck, sensing.source)
+        fit = fitter(weighted(problem, None), bad)
     for number in range(ROUNDS + 1):
         shown = Residuals.of(fit.result, fit.white, fitter.grid).shows_noise
         families = len(POWERS) if shown and not sensing.complex_measurements else 0
         misses = Misses.of(fit, problem, variances, ~bad, families)
+        with autocast_off(y.device):
+            allowed = allowance(problem, fitter.grid, misses.fitted[None] + SLACK)[0]
         z2, unseen = misses.fitted / allowed, misses.unseen / allowed
         if stuck.any() and unseen[stuck].median() < MISSED:
             stuck = torch.zeros_like(stuck)
         suspect = (z2 > limit) & (z2 > FOREMOST * misses.fitted[~bad].mean()) & ~cleared
-        now_bad = torch.where(bad, unseen > limit, suspect) | stuck
+        now_bad = _on_every_line(torch.where(bad, unseen > limit, suspect) | stuck, sensing.source)
         if not (now_bad.any() or misses.rises):
             return None
         change = (misses.variances / variances).log().std()
@@ -110,3 +116,12 @@ def _learn(fitter: Fitter, problem: Problem, fit: Fit, uneven: bool) -> tuple[Fi
         again = weighted(problem, variances if misses.rises else None)
         fit = fitter(replace(again, names=None if chosen else fit.result.names), bad)
     return fit, judged(fitter, fit, z2[~bad])
+
+
+def _on_every_line(bad: Tensor, A: object) -> Tensor:
+    """Keep one matrix on every line: the estimators lose more without it than by these rows."""
+    if not isinstance(A, AlongAxis):
+        return bad
+    lines = A.split_measurements(bad)
+    wide = A.join_measurements(lines.any(1, keepdim=True).expand_as(lines))[0]
+    return wide if wide.sum() <= SPARE * len(wide) else bad

@@ -10,6 +10,7 @@ from amrf_torch._tensors import autocast_off, dot, or_one, ratio, to_peak
 from amrf_torch.bases.base import Basis
 from amrf_torch.linear.probes import response, row_energies
 from amrf_torch.linear.sensing import flat_parts
+from amrf_torch.operators.blockwise import Repeated
 from amrf_torch.solve.problem import Problem
 from amrf_torch.solve.result import Recovery
 
@@ -24,7 +25,7 @@ SHOWN = 0.3
 # Normal noise shows an outlier in under one problem of so many.
 ODDS = 3e4
 # Real noise has somewhat heavy tails, which do no harm below this share and this z².
-TAILS, GROSS = 0.05, 100.0
+TAILS, GROSS = 0.1, 100.0
 # A row that responds to a picture with over this many times the median row's energy may miss in
 # proportion, as at the centre of k-space.
 STRONG = 4.0
@@ -37,9 +38,17 @@ def outlier_limit(rows: int, odds: float = ODDS) -> float:
     return 2 * math.log(rows * odds)
 
 
-def allowance(problem: Problem, grid: Basis) -> Tensor:
-    """Return the factor by which each row's z² is excused, `(1 or batch, M)`."""
-    return (row_energies(problem.sensing, grid, problem.y) / STRONG).clamp_min(1)
+def allowance(problem: Problem, grid: Basis, squares: Tensor) -> Tensor:
+    """Return the factor by which each row's z² is excused, given e² or z², `(batch, M)`.
+
+    Where one matrix measures each line or block, each is fitted more or less well as a whole.
+    """
+    allowed = (row_energies(problem.sensing, grid, problem.y) / STRONG).clamp_min(1)
+    if not isinstance(A := problem.sensing.source, Repeated):
+        return allowed
+    lines, usual = A.split_measurements(squares), squares.median(1, keepdim=True).values
+    own = A.join_measurements(lines.median(2, keepdim=True).values.expand_as(lines))
+    return allowed * ratio(own, usual + torch.finfo(own.dtype).eps ** 2).clamp_min(1)
 
 
 def tail_share(z2: Tensor) -> Tensor:
@@ -78,9 +87,13 @@ class Residuals:
         (y, peak), parts = to_peak(problem.y), 1 + problem.sensing.complex_measurements
         with autocast_off(y.device):
             fitted = problem.sensing.forward(flat_parts(result.signal)) / or_one(peak)
-            allowed, flat = allowance(problem, grid), response(problem.sensing, y)[1][:, 0]
-        e, floor = y - fitted, resolution(result, y)
-        squares = e.square()
+            e, floor, flat = (
+                y - fitted,
+                resolution(result, y),
+                response(problem.sensing, y)[1][:, 0],
+            )
+            squares = e.square()
+            allowed = allowance(problem, grid, squares.unflatten(1, (parts, -1)).sum(1) + floor)
         variance = squares.median(1, keepdim=True).values / MEDIAN_SQUARE + floor
         if problem.noise.deviations is not None:
             variance = variance.maximum((problem.noise.deviations / or_one(peak)) ** 2 / parts)
