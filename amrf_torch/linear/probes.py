@@ -92,7 +92,7 @@ def pink(signs: Tensor, basis: Basis) -> Tensor:
     sides = as_image_shape(basis.shape)
     axes = [axis for axis in range(-2 - basis.volume, 0) if sides[axis] > 1]
     amplitude = _pink_amplitude(*sides[1:], basis.depth, len(axes))
-    signals = signs.reshape(len(signs), -1, *basis.layout[1:]) * cast(amplitude, signs)
+    signals = signs.reshape(len(signs), -1, *amplitude.shape) * cast(amplitude, signs)
     signals = signals.reshape(len(signs), -1, *sides)
     for axis in axes:
         signals = AxisDCT(sides[axis], axis)(signals, inverse=True)

@@ -70,9 +70,9 @@ def test_npz_holds_the_whole_recovery_of_the_chosen_model(capsys):
     np.save("y.npy", y := scipy.fft.idctn(X[:1], axes=(1, 2)).reshape(1, -1) @ A.T)
     assert recover("--config run.yaml") == 0
     expected = AdaptiveMRF((8, 12), "dct", "paper").solve(y, A)
-    numbers = vars(expected).keys() - {"history", "names"}
+    numbers = vars(expected).keys() - {"history", "names", "flaws"}
     with np.load("new/x.NPZ") as saved:
-        assert set(saved) == numbers | {"basis", "estimator", "format_version"}
+        assert set(saved) == numbers | {"basis", "estimator", "cause", "format_version"}
         assert (saved["basis"], saved["estimator"]) == ("dct", "paper")
         for name in numbers:
             np.testing.assert_allclose(saved[name], getattr(expected, name), atol=1e-9)
