@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import deepinv
 import torch
 from torch import Tensor
 
@@ -71,6 +72,8 @@ def psnr(found: Tensor, x: Tensor) -> Tensor:
 def compare(physics: Any, x: Tensor, snr_db: float, basis: str) -> tuple[float, float, bool]:
     """Return the adapter's PSNR, that of total variation, and whether the adapter warned."""
     y = physics.A(x)
+    if isinstance(physics, deepinv.physics.Denoising):  # its own σ is not the one added here
+        physics.noise_model = deepinv.physics.ZeroNoise()
     for part in as_parts(y):
         level = flat(y)[flat(y) != 0].square().mean().sqrt() * 10 ** (-snr_db / 20)
         part += level * torch.randn_like(part) * (part != 0)

@@ -1,6 +1,7 @@
 """A model behind deepinv's call `(y, physics)`."""
 
 import copy
+import inspect
 from dataclasses import replace
 from typing import Any
 
@@ -52,7 +53,7 @@ class DeepInvReconstructor(deepinv.models.Reconstructor):
             matrix = physics._A  # factoring it beats iterating with its products
             A = Blockwise(matrix, images.shape[2:], model.shape) if physics.channelwise else matrix
             rows = noise[0].flatten(1) if isinstance(noise, list) else noise
-            result = model.solve(y[0].flatten(1), A, **as_option(rows))
+            result = _solve(model, y[0].flatten(1), A, rows)
             signal, outliers = result.signal.reshape(images.shape), result.outliers.view_as(y[0])
             return replace(result, signal=signal, outliers=outliers)
         results, done = [], 0
@@ -62,7 +63,7 @@ class DeepInvReconstructor(deepinv.models.Reconstructor):
             rows = (
                 operator.flatten([v[samples] for v in noise]) if isinstance(noise, list) else noise
             )
-            result = model.solve(operator.flatten(measured), operator, **as_option(rows))
+            result = _solve(model, operator.flatten(measured), operator, rows)
             signal, outliers = operator.to_images(result.signal), operator.to_flags(result.outliers)
             results.append(replace(result, signal=signal, outliers=outliers))
         tensors = [name for name, value in vars(results[0]).items() if isinstance(value, Tensor)]
@@ -89,6 +90,16 @@ class DeepInvReconstructor(deepinv.models.Reconstructor):
             model = copy.copy(model)
             model.complex_signal = complex_signal
         return model
+
+
+def _solve(model: Model, y: Tensor, A: Any, noise: Tensor | str | None) -> Recovery:
+    """A subclass's own `solve` may know neither of `noise=` nor of `outliers`."""
+    parameters = inspect.signature(model.solve).parameters.values()
+    takes_noise = any(p.name == "noise" or p.kind is p.VAR_KEYWORD for p in parameters)
+    result = model.solve(y, A, **as_option(noise if takes_noise else None))
+    if getattr(result.outliers, "shape", None) == y.shape:
+        return result
+    return replace(result, outliers=torch.zeros_like(y, dtype=torch.bool))
 
 
 def _differentiable(physics: Any) -> Any:
