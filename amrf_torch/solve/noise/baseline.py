@@ -16,6 +16,8 @@ from amrf_torch.solve.sparsity import noise_share
 # An estimate is spiky if about its median it has under this share of its values in use, and
 # its steps have this share of the variance that independent values would give them.
 SPIKY, ROUGH = 0.45, 0.25
+# Along one axis a wrong basis smears spikes far more, and twice a normal kurtosis is sign enough.
+KURTOSIS = 6.0
 # A constant counts from this share of the energy.
 SHARE = 0.05
 # With a risk of this many times the noise, it may have built the constant out of spikes.
@@ -34,6 +36,9 @@ def may_hide_offset(result: Recovery, problem: Problem, fitter: Fitter) -> Tenso
     median = signal.median(1, keepdim=True).values
     spiky = effective_count(signal - median) < SPIKY * signal.shape[1]
     spiky &= signal.diff().square().mean(1) > 2 * ROUGH * signal.var(1)
+    if min(fitter.grid.layout[1:]) == 1:
+        squares = (signal - median).square()
+        spiky = squares.square().mean(1) > KURTOSIS * squares.mean(1).square()
     raised = median[:, 0].square() > SHARE * signal.square().mean(1)
     loose = result.prediction_risk > LOOSE * noise_share(result, problem) + MATERIAL
     with autocast_off(y.device):  # a random A cannot build one

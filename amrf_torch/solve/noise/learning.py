@@ -52,12 +52,13 @@ def solve_under_noise(fitter: Fitter, problem: Problem) -> Recovery:
     for index in (doubtful | raised | shared).nonzero():
         own = slice(int(index), int(index) + 1)
         single, best = replace(problem.select(own), guess=None, eager=True), take(result, own)
-        fit = Fit(take(first.result, own), replace(first.white.select(own), eager=True))
+        fit = start = Fit(take(first.result, own), replace(first.white.select(own), eager=True))
         learned = _learn(fitter, single, fit, bool(uneven[own])) if doubtful[own] else None
         # Under a wrong operator the rows that stand out are no worse than the rest.
         if learned and (learned[1].reliable or "operator" not in (*best.cause, *learned[1].cause)):
             fit, best = learned
-        elif raised[own] and hides_offset(fit, single, fitter):
+            raised[own] |= may_hide_offset(best, single, fitter)
+        if raised[own] and hides_offset(start, single, fitter):
             best = with_cause(best, "offset")
         if shared[own] and best.reliable:
             best = allow_for_systematic(fitter, single, fit, best)
