@@ -106,13 +106,18 @@ def _pink_amplitude(height: int, width: int, depth: int, axes: int) -> Tensor:
     return amplitude * math.sqrt(amplitude.numel()) / amplitude.norm()
 
 
+def row_responses(sensing: Sensing, signals: Tensor) -> Tensor:
+    """Return each row's energy under some signals, `(1 or batch, M)`, up to a common factor."""
+    squares = to_peak(sensing.forward(signals[None]), (1, 2))[0].square().sum(1)
+    return squares.unflatten(1, (1 + sensing.complex_measurements, -1)).sum(1)
+
+
 def row_energies(sensing: Sensing, basis: Basis, like: Tensor) -> Tensor:
     """Return each row's response to a picture over the median row's, `(1 or batch, M)`."""
 
     def measure() -> Tensor:
         pictures = 1 + pink(random_signs(ROW_PROBES, sensing.size[1], like), basis)
-        squares = to_peak(sensing.forward(pictures[None]), (1, 2))[0].square().sum(1)
-        energies = squares.unflatten(1, (1 + sensing.complex_measurements, -1)).sum(1)
+        energies = row_responses(sensing, pictures)
         return energies / or_one(energies.median(1, keepdim=True).values)
 
     return cached(sensing, like, ("rows", basis.shape, basis.volume), measure, fixed=True)

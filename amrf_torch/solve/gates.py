@@ -46,7 +46,7 @@ def unproven(contest: Contest, basis: Basis) -> Tensor:
 
 def sparse(contest: Contest, basis: Basis) -> Tensor:
     """The signal may be sparse as it stands. Along one axis the signs are too weak to deny it."""
-    if _is_chain(basis):
+    if is_chain(basis):
         return ~contest.nobody
     plausible = _plausible(contest, basis)
     return plausible if plausible.all() else plausible | ~contest.reliable()
@@ -56,7 +56,7 @@ def waves(contest: Contest, basis: Basis) -> Tensor:
     """The estimate is made of waves rather than of regions."""
     if not (undecided := _undecided(contest)).any():
         return undecided
-    if _is_chain(basis):
+    if is_chain(basis):
         return undecided & (_cheaper(contest, basis, 1) | ~contest.reliable())
     signal = _signal(contest)
     planes = basis.analyse_flat(signal - signal.mean(1, keepdim=True))
@@ -81,8 +81,8 @@ def compact(contest: Contest, basis: Basis) -> Tensor:
     """These wavelets describe the estimate briefly. Along one axis a tie is enough."""
     if not (undecided := _undecided(contest)).any():
         return undecided
-    brief = _cheaper(contest, basis, 1 if _is_chain(basis) else CHEAPER)
-    if brief.any() and not _is_chain(basis):  # all wavelets suit a smooth picture alike
+    brief = _cheaper(contest, basis, 1 if is_chain(basis) else CHEAPER)
+    if brief.any() and not is_chain(basis):  # all wavelets suit a smooth picture alike
         name = "db4" if getattr(basis, "name", None) == "haar" else "haar"
         brief &= _cheaper(contest, basis, CHEAPER, shared_basis(name, basis.shape, basis.volume))
     return undecided & (brief | _lost(contest, basis))
@@ -126,7 +126,7 @@ def for_search(contest: Contest, basis: Basis) -> Tensor:
     if basis.is_identity:
         called = few | (smeared | doubtful) & _plausible(contest, basis)
         if not leads.all():
-            called |= doubtful & (~contest.reliable() if _is_chain(basis) else _poor(contest))
+            called |= doubtful & (~contest.reliable() if is_chain(basis) else _poor(contest))
     else:
         near = _open(contest, basis) & (first.prediction_risk < contest.result.prediction_risk)
         called = (leads | near | contest.unverified()) & (few | smeared | doubtful)
@@ -160,7 +160,8 @@ def _longer_windows(contest: Contest) -> list[Run]:
     return [run for run in local if run.solver.basis is not contest.basis]
 
 
-def _is_chain(basis: Basis) -> bool:
+def is_chain(basis: Basis) -> bool:
+    """Tell whether the nodes lie along one axis."""
     return min(basis.layout[1:]) == 1
 
 
@@ -188,7 +189,7 @@ def _poor(contest: Contest) -> Tensor:
 
 def _open(contest: Contest, basis: Basis) -> Tensor:
     """Tell where a fair risk shows little: a few tones along one axis look like a rough signal."""
-    return ~contest.proven if _is_chain(basis) else contest.unverified()
+    return ~contest.proven if is_chain(basis) else contest.unverified()
 
 
 def _undecided(contest: Contest) -> Tensor:

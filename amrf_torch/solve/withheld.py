@@ -9,7 +9,7 @@ from torch import Tensor
 from amrf_torch._tensors import or_one, random_signs, ratio, seeded, to_peak
 from amrf_torch.bases.base import Basis
 from amrf_torch.linear.cache import cached
-from amrf_torch.linear.probes import PROBES, pink
+from amrf_torch.linear.probes import PROBES, pink, row_responses
 from amrf_torch.linear.sensing import Sensing, flat_parts
 from amrf_torch.operators import AlongAxis
 from amrf_torch.solve.problem import Problem
@@ -61,18 +61,17 @@ def _rows(sensing: Sensing, basis: Basis, like: Tensor) -> tuple[Tensor, Tensor]
         kept, withheld = (numbers[:, rows].flatten().sort().values for rows in (kept, withheld))
         return kept, withheld
 
-    def energy(signals: Tensor) -> Tensor:
-        squares = to_peak(sensing.forward(signals[None]), (1, 2))[0].square().sum(1)
-        return squares.unflatten(1, (1 + sensing.complex_measurements, -1)).sum(1)
-
     white = random_signs(PROBES, sensing.size[1], like)
-    strength = energy(1 + pink(white, basis))
+    strength = row_responses(sensing, 1 + pink(white, basis))
     count = strength.shape[1]
     # A missing stretch is harder to fill than a missing value. So the rows go first, in whole runs,
     # that would see nothing if the columns that A misses lay elsewhere.
     seen = sensing.adjoint(random_signs(PROBES, sensing.size[0], like)[None]).any(1).any(0)
     height, width = basis.layout[1:]
-    shadow = energy(white * seen.roll(int(0.37 * height) * width + int(0.37 * width))) == 0
+    shadow = (
+        row_responses(sensing, white * seen.roll(int(0.37 * height) * width + int(0.37 * width)))
+        == 0
+    )
     runs = (~(shadow & shadow.roll(1, 1))).cumsum(1)
     rank = torch.randperm(count + 1, **seeded(0)).to(like.device)[runs] + ~shadow * (count + 1)
     rank = rank.scatter(1, strength.topk(math.ceil(STRONGEST * count)).indices, 2 * (count + 1))

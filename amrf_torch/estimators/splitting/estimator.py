@@ -20,12 +20,7 @@ from amrf_torch.estimators.base import WARM_SLACK, Estimator, Guess, Scales
 from amrf_torch.estimators.splitting.continuation import FIRST_LEVEL, continuation_for
 from amrf_torch.estimators.splitting.state import SplittingState
 from amrf_torch.estimators.splitting.step import take_step
-from amrf_torch.linear.probes import (
-    constant_level,
-    quadrature,
-    response,
-    typical_gain,
-)
+from amrf_torch.linear.probes import constant_level, quadrature, response, typical_gain
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.mrf.mean_field import mean_field
 from amrf_torch.mrf.pseudo_likelihood import tied_potentials

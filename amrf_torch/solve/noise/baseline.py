@@ -6,6 +6,7 @@ from torch import Tensor
 from amrf_torch._tensors import autocast_off, to_peak
 from amrf_torch.linear.probes import looks_random
 from amrf_torch.linear.sensing import flat_parts
+from amrf_torch.solve.gates import is_chain
 from amrf_torch.solve.noise.fit import Fit, Fitter
 from amrf_torch.solve.noise.given import Noise
 from amrf_torch.solve.problem import Problem
@@ -34,11 +35,12 @@ def may_hide_offset(result: Recovery, problem: Problem, fitter: Fitter) -> Tenso
     if problem.noise.offset or not level.any():
         return torch.zeros_like(level)
     median = signal.median(1, keepdim=True).values
-    spiky = effective_count(signal - median) < SPIKY * signal.shape[1]
-    spiky &= signal.diff().square().mean(1) > 2 * ROUGH * signal.var(1)
-    if min(fitter.grid.layout[1:]) == 1:
+    if is_chain(fitter.grid):
         squares = (signal - median).square()
         spiky = squares.square().mean(1) > KURTOSIS * squares.mean(1).square()
+    else:
+        spiky = effective_count(signal - median) < SPIKY * signal.shape[1]
+        spiky &= signal.diff().square().mean(1) > 2 * ROUGH * signal.var(1)
     raised = median[:, 0].square() > SHARE * signal.square().mean(1)
     loose = result.prediction_risk > LOOSE * noise_share(result, problem) + MATERIAL
     with autocast_off(y.device):  # a random A cannot build one
