@@ -5,7 +5,7 @@ A torch that lacks one still imports and solves. It loses a short cut, or a chec
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import reduce, wraps
+from functools import cache, reduce, wraps
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -15,11 +15,16 @@ from torch import Tensor, nn
 F = TypeVar("F", bound=Callable)
 
 
+@cache
 def _find(module: str, path: str, fallback: Any) -> Any:
     try:
         return reduce(getattr, path.split("."), import_module(module))
     except (ImportError, AttributeError):
         return fallback
+
+
+def _nothing(*_: Any) -> None:
+    pass
 
 
 def _assert(condition: Tensor, message: str) -> None:
@@ -39,7 +44,7 @@ is_batched = _find("torch", "_C._functorch.is_batchedtensor", lambda _: False)
 unwrap = _find("torch", "_C._functorch.get_unwrapped", torch.Tensor.detach)
 onednn_linear = _find("torch", "ops.mkldnn._linear_pointwise", None)
 
-_mode = _find("torch", "_C._get_dispatch_mode", lambda _: None)
+_mode = _find("torch", "_C._get_dispatch_mode", _nothing)
 _FAKE = _find("torch", "_C._TorchDispatchModeKey.FAKE", None)
 _PROXY = _find("torch", "_C._TorchDispatchModeKey.PROXY", None)
 
@@ -76,9 +81,14 @@ def has_hooks(module: nn.Module) -> bool:
     return any(getattr(module, kind, True) for kind in kinds)
 
 
+def inductor_options() -> list[str]:
+    """Return the names that the default compiler takes in `options=`."""
+    return _find("torch._inductor", "list_options", list)()
+
+
 def mark_dynamic(tensor: Tensor, axis: int) -> None:
     """Ask the compiler for a graph that serves any size of this axis."""
-    _find("torch._dynamo", "maybe_mark_dynamic", lambda *_: None)(tensor, axis)
+    _find("torch._dynamo", "maybe_mark_dynamic", _nothing)(tensor, axis)
 
 
 # torch's own forms of these two decorators load the compiler, which doubles the time of an import.

@@ -2,28 +2,44 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
+from amrf_torch._compat import inductor_options
 
-class Compiled:
-    """`torch.compile(function, **options)`.
+F = TypeVar("F", bound=Callable)
 
-    On a CPU the default compiler calls its kernels from C++, since they are too short for Python.
-    """
+CPU_OPTIONS = {
+    "cpp_wrapper": True,  # the kernels are too short to be called from Python
+    "realize_opcount_threshold": 6,  # or each sample's scalars are computed again for every value
+    "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-adds
+    # These only shorten the compilation.
+    "cpp_cache_precompile_headers": False,
+    "cpp.enable_loop_tail_vec": False,
+    "pattern_matcher": False,
+}
 
-    def __init__(self, function: Callable, **options: Any) -> None:
-        self._function, self._options = function, options
-        options = {"dynamic": False} | options  # only what is marked may vary in size
-        self._on_cpu = self._elsewhere = torch.compile(function, **options)
-        if options.get("backend", "inductor") == "inductor" and options.get("mode") is None:
-            options["options"] = {"cpp_wrapper": True} | (options.get("options") or {})
-            self._on_cpu = torch.compile(function, **options)
 
-    def on(self, device: torch.device) -> Callable:
-        """Return the function for tensors on this device."""
-        return self._on_cpu if device.type == "cpu" else self._elsewhere
+class Compiler:
+    """Compiles any function once, with these options of `torch.compile`."""
+
+    def __init__(self, **options: Any) -> None:
+        self._options, self._made = options, dict[tuple, Any]()
+
+    def __call__(self, function: F, device: torch.device) -> F:
+        """Return the function compiled for tensors on this device."""
+        if (key := (function, device.type)) not in self._made:
+            self._made[key] = torch.compile(function, **self._options_on(device))
+        return self._made[key]
+
+    def _options_on(self, device: torch.device) -> dict[str, Any]:
+        options: dict[str, Any] = {"dynamic": False} | self._options  # only marked sizes may vary
+        default = options.get("backend", "inductor") == "inductor" and options.get("mode") is None
+        if default and device.type == "cpu":
+            ours = {name: CPU_OPTIONS[name] for name in inductor_options() if name in CPU_OPTIONS}
+            options["options"] = ours | (options.get("options") or {})
+        return options
 
     def __reduce__(self) -> tuple:
-        return partial(Compiled, self._function, **self._options), ()
+        return partial(Compiler, **self._options), ()

@@ -257,6 +257,13 @@ def add_product(total: Tensor, first: Tensor, second: Tensor, value: float = 1.0
     return total.addcmul_(first, second, value=value)
 
 
+def lerp(start: Tensor, end: Tensor, weight: Tensor | float) -> Tensor:
+    """As `torch.lerp`, which compiles to two formulas and a choice between them."""
+    if torch.compiler.is_dynamo_compiling():
+        return start + weight * (end - start)
+    return torch.lerp(start, end, weight)
+
+
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """Reshape one value for each sample so that it broadcasts against `like`."""
     return values.reshape(-1, *[1] * (like.ndim - 1))

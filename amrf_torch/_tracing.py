@@ -11,6 +11,8 @@ from amrf_torch import _compat
 
 T = TypeVar("T")
 
+MOST_CONSTANTS = 64
+
 
 def has_values(tensor: Tensor) -> bool:
     """Tell whether a tensor can be read: not if it is traced, or carries only a shape.
@@ -71,19 +73,25 @@ def may_hold(condition: Tensor) -> bool:
 def constant(make: Callable[..., T]) -> Callable[..., T]:
     """Decorate `make(*arguments, dtype, device)`, to be called as `(*arguments, like)` and reused.
 
-    Nobody may write to the result.
+    Nobody may write to the result. A compiled graph takes it as an input, once an eager call has
+    made it, and else makes it again at every use.
     """
-
-    @lru_cache(maxsize=64)
-    def kept(*arguments: Any) -> T:
-        with torch.inference_mode(False), _compat.without_transforms():  # it outlives both
-            return make(*arguments)
+    kept: dict[str, T] = {}
 
     def get(*arguments: Any) -> T:
         like = arguments[-1]
-        # A CUDA graph makes its own, as it would go on reading one that the cache has dropped.
-        own = _is_symbolic() or isinstance(like, _compat.FakeTensor) or is_captured(like)
-        return (make if own else kept)(*arguments[:-1], like.dtype, like.device)
+        arguments = *arguments[:-1], like.dtype, like.device
+        if torch.compiler.is_dynamo_compiling():
+            return kept[key] if (key := str(arguments)) in kept else make(*arguments)
+        # A CUDA graph makes its own, as it would go on reading one that has been dropped.
+        if _compat.is_faking() or isinstance(like, _compat.FakeTensor) or is_captured(like):
+            return make(*arguments)
+        if (value := kept.get(key := str(arguments))) is None:
+            if len(kept) >= MOST_CONSTANTS:
+                kept.clear()
+            with torch.inference_mode(False), _compat.without_transforms():  # it outlives both
+                value = kept[key] = make(*arguments)
+        return value
 
     return get
 

@@ -58,21 +58,22 @@ def eager(data: Path) -> None:
     against_spgl1("MNIST at batch 100", digits, solve, 60)
 
 
-def _first_call(data: Path, later: bool) -> float:
+def _first_calls(data: Path, later: bool) -> tuple[float, float]:
+    """Return the seconds of the first call on a batch, and then of the first on one digit."""
     digits = Problem.load(data, "mnist")
     model, start = AdaptiveMRF(digits.shape), time.perf_counter()
     model.compile()
     model(digits.y, digits.A)
-    first = time.perf_counter() - start
+    first, few = time.perf_counter() - start, digits.first(SINGLES)
+    single = seconds(partial(model, few.y[0], few.A), 1)
+
+    def singly() -> torch.Tensor:
+        return torch.stack([model(y, few.A) for y in few.y])
+
     if later:
         against_spgl1("the same compiled", digits, partial(model, digits.y, digits.A), 90)
-        few = digits.first(SINGLES)
-
-        def singly() -> torch.Tensor:
-            return torch.stack([model(y, few.A) for y in few.y])
-
         against_spgl1("one digit at a time, compiled", few, singly, 12)
-    return first
+    return first, single
 
 
 def compiled(data: Path) -> None:
@@ -81,9 +82,10 @@ def compiled(data: Path) -> None:
         TemporaryDirectory() as empty,
         patch.dict(os.environ, TMPDIR=empty, TORCHINDUCTOR_CACHE_DIR=empty),
     ):
-        cold, warm = (in_new_process(_first_call, data, later) for later in (False, True))
-    report("the first compiled call", cold, 60, "s", at_most=True)
-    report("the same in a later process", warm, 10, "s", at_most=True)
+        cold, warm = (in_new_process(_first_calls, data, later) for later in (False, True))
+    report("the first compiled call", cold[0], 60, "s", at_most=True)
+    report("the same in a later process", warm[0], 10, "s", at_most=True)
+    print(f"  and then for one digit, {cold[1]:.0f} s and {warm[1]:.0f} s")
 
 
 def large(_: Path) -> None:

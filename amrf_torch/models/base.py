@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from amrf_torch._compat import children
+from amrf_torch._compiled import Compiler
 from amrf_torch._tensors import Array, check_shape
 from amrf_torch._tracing import has_values
 from amrf_torch.bases.base import Basis
@@ -67,6 +68,7 @@ class Model(nn.Module):
     bounds: BoundsLike = None
     joint = False
     _batches_operators = False
+    _compiler: Compiler | None = None
 
     def __init__(
         self,
@@ -239,10 +241,12 @@ class Model(nn.Module):
         return Prepared(self, self._with_noise(problem, noise, offset, given, batch))
 
     def compile(self, **options: Any) -> None:
-        """Compile each stage of `ep`, in place. The options are those of `torch.compile`."""
+        """Compile the stages of `ep`, and one signal's checks, with `torch.compile`'s options."""
         for module in self.modules():
             if isinstance(module, Stage | Estimator):
                 module.compile(**options)
+        if self.first_estimator().name == "ep":
+            self._compiler = Compiler(**options)
 
     @property
     def is_fixed(self) -> bool:
@@ -280,7 +284,7 @@ class Model(nn.Module):
             # Solved only to learn the shapes of the empty result.
             y, measured, problem = y.new_zeros(1, y.shape[1]), None, problem.with_noise(Noise())
         chunk = CPU_CHUNK if y.device.type == "cpu" else ACCELERATOR_CHUNK
-        problem = replace(problem, y=y, sensing=sensing, chunk=chunk)
+        problem = replace(problem, y=y, sensing=sensing, chunk=chunk, compiler=self._compiler)
         results = []
         for part, mask in measured_parts(problem, measured):
             check_variances(part.noise)

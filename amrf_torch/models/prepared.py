@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from amrf_torch._precision import full_precision
 from amrf_torch._tensors import Array, as_tensor, autocast_off, check_finite, check_trailing
-from amrf_torch.linear.probes import response, row_energies
 from amrf_torch.linear.sensing import Sensing, to_parts
 from amrf_torch.operators.matrix import MatrixOperator
 from amrf_torch.solve.noise.fit import whitened
+from amrf_torch.solve.noise.residuals import probe
 from amrf_torch.solve.noise.whitening import Whitening
 from amrf_torch.solve.problem import Problem
 from amrf_torch.solve.result import Recovery, with_outliers_like
@@ -43,8 +43,8 @@ class Prepared(nn.Module):
         with torch.no_grad(), autocast_off(y.device), full_precision():
             W = Whitening.of(problem.noise, problem.sensing, y)
             # The sensing maps keep what is probed here, for the scales and the verdict.
-            whitened(replace(problem, y=y.new_ones(1, y.shape[1])), W, model._grid)
-            response(W.sensing, y), row_energies(W.sensing, model._grid, y)
+            white = whitened(replace(problem, y=y.new_ones(1, y.shape[1])), W, model._grid)
+            probe(white, model._grid)
             prepared = _prepare(model, W.sensing, y)
         self._problem = replace(problem, y=y.detach()[:0].clone(), whitening=W, prepared=prepared)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import add_product
+from amrf_torch._tensors import add_product, lerp
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Posterior:
         gap = self.on_shift - self.off_shift
         if self.mixture.mean is not None:
             gap.add_(self.mixture.mean)
-        within = torch.lerp(self.off_gain, self.on_gain, support).mul_(self.noise)
+        within = lerp(self.off_gain, self.on_gain, support).mul_(self.noise)
         self._mix(support, self.off_shift, gap, within)
 
     def _mix(self, support: Tensor, off: Tensor, gap: Tensor, within: Tensor) -> None:

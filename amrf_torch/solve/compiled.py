@@ -38,7 +38,7 @@ def whole_stage(
 
 def is_compiled(stages: Sequence[Any], estimator: Estimator, state: State) -> bool:
     """Tell whether a solve takes the compiled path. A graph would not notice a new hook."""
-    wanted = all(getattr(stage, "compiled", None) for stage in stages)
+    wanted = all(getattr(stage, "compiler", None) for stage in stages)
     if not (wanted and has_values(state.signal) and estimator.compiles(state)):
         return False
     return not any(has_hooks(module) for stage in set(stages) for module in stage.modules())
@@ -48,7 +48,7 @@ class CompiledAdvance:
     """Takes the place of `advance` for one chunk of samples."""
 
     def __init__(self) -> None:
-        self._batch = 0
+        self._batch, self._traced = 0, set[tuple]()
 
     def __call__(
         self,
@@ -68,13 +68,15 @@ class CompiledAdvance:
                 stage, estimator, tolerance, select(state, twice), select(checks, twice)
             )
             return select(state, twice[:1]), select(checks, twice[:1])
-        if batch > 1:
+        form = stage, state.has_estimate
+        if batch > 1 and (form not in self._traced or state.signal.requires_grad):
+            self._traced.add(form)
             map_tensors(_leave_batch_open, state)
             map_tensors(_leave_batch_open, checks)
         flag: Tensor | bool = state.has_estimate
         if stage.keeps_form:
             flag = state.noise.new_full((), state.has_estimate, dtype=torch.bool)
-        run = stage.compiled.on(state.signal.device)
+        run = stage.compiler(whole_stage, state.signal.device)
         return run(stage, estimator, tolerance, state, checks, flag)
 
 

@@ -122,7 +122,7 @@ def for_search(contest: Contest, basis: Basis) -> Tensor:
     if isinstance(basis, LocalDCTBasis) or not (runs := contest.runs_in(basis)):
         return contest.nobody
     problem, leads, first = contest.problem, contest.leads(basis), contest.first(runs)
-    few, smeared, doubtful = calls_for_search(first, problem, basis)
+    few, smeared, doubtful = problem.compiled(calls_for_search, first)(first, problem, basis)
     if basis.is_identity:
         called = few | (smeared | doubtful) & _plausible(contest, basis)
         if not leads.all():

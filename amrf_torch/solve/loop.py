@@ -50,17 +50,15 @@ def iterate(
             finished.append((active, _assess(state, checks, estimator), ~checks.sound))
         elif tolerance and has_values(state.signal):
             going = checks.sound & ~checks.settled
-            if (count := int(going.sum())) == len(going):
+            count, sound = torch.stack([going, checks.sound]).sum(1).tolist()
+            if count == len(going):
                 continue
-            ended = active, _assess(state, checks, estimator), ~checks.sound
+            ended = active, _assess(state, checks, estimator, sound == len(going)), ~checks.sound
             if not count:
                 finished.append(ended)
                 break
-            on, out = (
-                going.to(torch.uint8)
-                .argsort(descending=True, stable=True)
-                .split([count, len(going) - count])
-            )
+            order = going.to(torch.uint8).argsort(descending=True, stable=True)
+            on, out = order[:count], order[count:]
             finished.append(tuple(select(part, out) for part in ended))
             state, checks, active = select(state, on), select(checks, on), active[on]
     indices, results, diverged = zip(*finished, strict=True)
@@ -71,13 +69,16 @@ def iterate(
     return replace(result, history=tuple(snapshots) or None), failed
 
 
-def _assess(state: State, checks: Checks, estimator: Estimator) -> Recovery:
+def _assess(
+    state: State, checks: Checks, estimator: Estimator, all_sound: bool = False
+) -> Recovery:
     """Return the last estimate where it is sound and else the best, in the user's units."""
-    found = choose(checks.sound, Estimate.of(state), checks.best)
-    scale, unit = state.scale[:, None], state.noise_unit
+    found, scale, unit = Estimate.of(state), state.scale[:, None], state.noise_unit
     with autocast_off(state.signal.device):
         risk, error = estimator.unseen_error(state), estimator.signal_error(state)
-    error = torch.where(checks.sound[:, None], error, found.variance.mean(1, keepdim=True))
+    if not all_sound:
+        found = choose(checks.sound, found, checks.best)
+        error = torch.where(checks.sound[:, None], error, found.variance.mean(1, keepdim=True))
     return Recovery(
         signal=found.signal * scale,
         coefficients=None,  # type: ignore[arg-type]

@@ -3,22 +3,25 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from amrf_torch._compiled import Compiler
 from amrf_torch._tensors import Array, as_tensor, from_table
+from amrf_torch._tracing import is_plain
 from amrf_torch.estimators.base import Bounds, Guess, Scales
 from amrf_torch.linear.sensing import Sensing
 from amrf_torch.operators.rows import check_mask
 from amrf_torch.operators.stack import OperatorStack
 from amrf_torch.solve.noise.given import Noise
 from amrf_torch.solve.noise.whitening import Whitening
-from amrf_torch.solve.result import take
+from amrf_torch.solve.result import Recovery, take
 
 BoundsLike = Sequence[float | None] | None
+F = TypeVar("F", bound=Callable)
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class Problem:
         guess: an earlier estimate, from which an estimator may start.
         whitening: for this A and this noise, if `prepared` is for its WA.
         scales: where the noise is known.
-        eager: its size will not recur, so no stage is compiled for it.
+        eager: its size may not recur, so nothing is compiled for it.
+        compiler: the model's, if `compile` was called.
         names: those of the one solver to use, where a model has several, as in `Recovery`.
     """
 
@@ -55,6 +59,17 @@ class Problem:
     names: Tensor | None = None
     eager: bool = False
     scales: Scales | None = None
+    compiler: Compiler | None = None
+
+    def compiled(self, examine: F, result: Recovery) -> F:
+        """Return a function that examines a result, compiled if its overhead would outweigh it.
+
+        That is for one signal under a matrix. In a batch it would only lengthen the compilation.
+        """
+        small = len(self.y) == 1 and isinstance(self.sensing.source, Tensor)
+        if self.compiler is None or self.eager or not (small and is_plain(result.signal)):
+            return examine
+        return self.compiler(examine, self.y.device)
 
     def select(self, index: Tensor | slice) -> "Problem":
         """Return some samples. They report no `progress`, so that none is counted twice."""

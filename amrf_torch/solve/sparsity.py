@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from amrf_torch._tensors import cast, or_one, ratio, to_peak
+from amrf_torch._tracing import may_hold
 from amrf_torch.bases.base import Basis
 from amrf_torch.estimators.search.pool import capacity
 from amrf_torch.linear.probes import gram_columns
@@ -116,7 +117,7 @@ def _smeared(
     products = products - products.mean(1, keepdim=True)
     likeness = (products / products.gather(1, strongest)).abs().scatter_(1, strongest, 0)
     coherent = likeness.amax(1) > COHERENT
-    if not coherent.any():
+    if not may_hold(coherent):
         return coherent
 
     beside = torch.cat([strongest - 1, strongest + 1], 1) % (channels * nodes)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from amrf_torch._compiled import Compiled
+from amrf_torch._compiled import Compiler
 from amrf_torch._tensors import autocast_off, choose
 from amrf_torch.estimators.base import Estimator, State
 from amrf_torch.mrf import Potentials
@@ -14,7 +14,6 @@ from amrf_torch.mrf.free_fit import fit_free
 from amrf_torch.mrf.graph import full_graph, threshold, update_graph
 from amrf_torch.mrf.levels import DRIFT, fit_coupling
 from amrf_torch.mrf.pseudo_likelihood import fit_tied
-from amrf_torch.solve.compiled import whole_stage
 
 # The paper's limit on its pseudo-likelihood fit.
 PRINTED_FIT_STEPS = 20
@@ -36,7 +35,7 @@ class Stage(nn.Module):
         learned: make the temperature a parameter.
     """
 
-    compiled: Compiled | None = None
+    compiler: Compiler | None = None
 
     def __init__(
         self,
@@ -56,7 +55,7 @@ class Stage(nn.Module):
 
     def compile(self, **options: Any) -> None:
         """Compile the stage with the loop's checks. The options are those of `torch.compile`."""
-        self.compiled = Compiled(whole_stage, **options)
+        self.compiler = Compiler(**options)
         self.estimator.compile(**options)
 
     @property

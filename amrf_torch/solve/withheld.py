@@ -33,7 +33,7 @@ class Split:
         sensing, y = problem.sensing, problem.y.detach()
         key = "withheld", basis.shape, basis.volume
         kept, withheld = cached(sensing, y, key, lambda: _rows(sensing, basis, y), fixed=True)
-        quiet = replace(problem, y=y, history=False, progress=None, guess=None)
+        quiet = replace(problem, y=y, history=False, progress=None, guess=None, eager=True)
         return cls(quiet.rows(kept), quiet.rows(withheld))
 
     def risk(self, result: Recovery, index: Tensor) -> Tensor:

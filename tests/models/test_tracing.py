@@ -7,7 +7,7 @@ import torch
 from torch.func import grad, vmap
 
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
-from amrf_torch._compiled import Compiled
+from amrf_torch._compiled import CPU_OPTIONS, Compiler
 from amrf_torch.estimators.splitting import continuation
 from amrf_torch.operators import FunctionOperator, ScrambledHadamard
 from tests.helpers import error_db, perturb, randn, spikes
@@ -109,6 +109,27 @@ def test_one_compiled_stage_serves_every_stage_batch_and_matrix():
 
 
 @needs_recent_torch
+def test_one_signal_is_judged_by_graphs_that_serve_any_matrix():
+    model = AdaptiveMRF(SHAPE, steps=1)
+    compiled, graphs = compiled_copy(model)
+    for A, measured in (GAUSSIAN, GAUSSIAN), (randn(30, 64, seed=2), GAUSSIAN):
+        y = measured @ SIGNALS[0] + 0.01 * randn(30, seed=3)
+        found, expected = compiled.solve(y, A), model.solve(y, A)
+        assert error_db(found.signal, expected.signal) < -60 and found.flaws == expected.flaws
+        assert found.estimator == expected.estimator and found.reliable == (A is measured)
+    assert len(graphs) == 3  # the stage, the signs for the search, and the verdict
+
+
+@needs_recent_torch
+def test_withheld_rows_take_no_graph_of_their_own():
+    A = randn(120, 64).cumsum(1)  # so far from random that ep must be checked
+    y, solves = SIGNALS @ A.T + randn(3, 120, seed=3), []
+    compiled, graphs = compiled_copy(AdaptiveMRF(SHAPE, stages=1, steps=1))
+    compiled.solve(y, A, on_stage=lambda name, *_: solves.append(name), noise="white")
+    assert solves.count("ep") == 2 and len(graphs) == 1
+
+
+@needs_recent_torch
 def test_a_compiled_learned_stage_gives_the_eager_gradient():
     model, y = unrolled(stages=1).requires_grad_(), SIGNALS[0] @ GAUSSIAN.T
     compiled, graphs = compiled_copy(model)
@@ -131,16 +152,20 @@ def test_what_would_make_a_huge_graph_stays_eager():
 @pytest.mark.parametrize(
     ("options", "device", "expected"),
     [
-        ({}, "cpu", {"cpp_wrapper": True}),
-        ({"options": {"cpp_wrapper": False}}, "cpu", {"cpp_wrapper": False}),
+        ({}, "cpu", CPU_OPTIONS),
+        ({"options": {"cpp_wrapper": False}}, "cpu", CPU_OPTIONS | {"cpp_wrapper": False}),
         ({"mode": "max-autotune"}, "cpu", None),  # torch takes a mode or options, not both
         ({}, "cuda", None),
     ],
 )
+@needs_recent_torch
 def test_the_cpp_wrapper_is_the_default_on_a_cpu(monkeypatch, options, device, expected):
     monkeypatch.setattr(torch, "compile", lambda _, **given: given)
-    restored = pickle.loads(pickle.dumps(Compiled(abs, **options)))
-    assert restored.on(torch.device(device)).get("options") == expected
+    restored = pickle.loads(pickle.dumps(Compiler(**options)))
+    assert (
+        CPU_OPTIONS["cpp_wrapper"]
+        and restored(abs, torch.device(device)).get("options") == expected
+    )
 
 
 @needs_recent_torch

@@ -145,7 +145,7 @@ def test_the_further_solves_of_a_compiled_model_make_no_graph():
     model, graphs = AdaptiveMRF((128,), method="ep", steps=1), []
     model.compile(backend=lambda graph, _: graphs.append(graph) or graph)
     with torch.no_grad():
-        assert model.solve(spoil(noisy(x, A)), A).outliers.any() and len(graphs) == 1
+        assert model.solve(spoil(noisy(x, A)), A).outliers.any() and len(graphs) == 2
 
 
 def test_a_fixed_model_does_not_search_but_names_the_cause():

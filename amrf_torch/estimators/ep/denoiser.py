@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from amrf_torch._tensors import variance_floor
+from amrf_torch._tensors import lerp, variance_floor
 from amrf_torch.estimators.ep.state import Controls, EPState
 from amrf_torch.mrf.mean_field import shared_sum, sweep
 from amrf_torch.priors.bounded import BoundedPosterior
@@ -42,7 +42,7 @@ def denoise(
 
     odds = controls.scaled("evidence", posterior.evidence).add(field, alpha=2)
     swept = sweep(state.belief, potentials, odds, state.around)
-    belief = torch.lerp(state.belief, swept, controls.field_share)
+    belief = lerp(state.belief, swept, controls.field_share)
     around = shared_sum(potentials, belief)
     posterior.decide(sweep(belief, potentials, odds, around))  # undamped: it answers to this r
 

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import torch
 from torch.nn.functional import cosine_similarity
 
-from amrf_torch._tensors import variance_floor
+from amrf_torch._tensors import lerp, variance_floor
 from amrf_torch.estimators.ep.denoiser import denoise
 from amrf_torch.estimators.ep.lmmse import Cavity, lmmse
 from amrf_torch.estimators.ep.state import Controls, EPState
@@ -35,13 +34,13 @@ def take_step(state: EPState, controls: Controls) -> tuple[dict[str, Any], Cavit
 
     divergence = controls.scaled("divergence", divergence).clamp(*DIVERGENCE_RANGE)
     onsager = (1 - divergence).reciprocal()
-    mean = torch.lerp(state.mean, torch.lerp(cavity.mean, signal, onsager), controls.share)
+    mean = lerp(state.mean, lerp(cavity.mean, signal, onsager), controls.share)
     variance = (cavity.variance * divergence * onsager).clamp_min(variance_floor(signal))
     if controls.momentum is not None and state.move is not None:
         agreement = cosine_similarity(mean - state.mean, state.move, -1, variance_floor(mean))
         mean = mean + controls.momentum * agreement.clamp_min(0)[..., None] * state.move
         changes["move"] = mean - state.mean
-    variance = torch.lerp(state.mean_variance, variance, controls.variance_share)
+    variance = lerp(state.mean_variance, variance, controls.variance_share)
     changes.update(
         mean=mean, mean_variance=variance, noise=state.at_least_known(cavity.noise.flatten())
     )

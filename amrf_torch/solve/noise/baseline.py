@@ -30,10 +30,11 @@ MARGIN = 2.0
 @torch.no_grad()
 def may_hide_offset(result: Recovery, problem: Problem, fitter: Fitter) -> Tensor:
     """Tell where y has a mean, and the estimate is spikes on a pedestal or spikes that fit ill."""
-    y, signal = to_peak(problem.y)[0], to_peak(flat_parts(result.signal))[0]
+    y = to_peak(problem.y)[0]
     level = result.reliable & (y.mean(1).square() > 4 * SHARE * y.square().mean(1))
     if problem.noise.offset or not level.any():
         return torch.zeros_like(level)
+    signal = to_peak(flat_parts(result.signal))[0]
     median = signal.median(1, keepdim=True).values
     if is_chain(fitter.grid):
         squares = (signal - median).square()

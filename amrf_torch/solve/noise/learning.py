@@ -15,7 +15,7 @@ from amrf_torch.operators import AlongAxis
 from amrf_torch.solve.noise.baseline import hides_offset, may_hide_offset
 from amrf_torch.solve.noise.fit import Fit, Fitter
 from amrf_torch.solve.noise.misses import Misses, judged, weighted
-from amrf_torch.solve.noise.residuals import SLACK, Residuals, allowance, outlier_limit
+from amrf_torch.solve.noise.residuals import SLACK, Residuals, allowance, outlier_limit, probe
 from amrf_torch.solve.noise.stuck import MISSED, may_be_stuck, stuck_rows
 from amrf_torch.solve.noise.systematic import allow_for_systematic, may_be_systematic
 from amrf_torch.solve.noise.variance import POWERS
@@ -42,13 +42,12 @@ def solve_under_noise(fitter: Fitter, problem: Problem) -> Recovery:
     if problem.noise.kind == "poisson":
         return _solve_counts(fitter, problem)
     first = fitter(problem)
-    residuals = Residuals.of(first.result, first.white, fitter.grid)
-    result = with_verdict(first.result, first.white, fitter.basis, residuals)
+    probe(first.white, fitter.grid)
+    examine = problem.compiled(_examine, first.result)
+    result, uneven, doubtful, shared = examine(first, problem, fitter)
     if problem.noise.kind == "white" or not has_values(problem.y):
         return result
-    uneven = residuals.are_uneven(problem.y.shape[1])
-    doubtful = (uneven | may_be_stuck(problem)) & result.prediction_risk.isfinite()
-    raised, shared = may_hide_offset(result, problem, fitter), may_be_systematic(residuals, problem)
+    raised = may_hide_offset(result, problem, fitter)
     for index in (doubtful | raised | shared).nonzero():
         own = slice(int(index), int(index) + 1)
         single, best = replace(problem.select(own), guess=None, eager=True), take(result, own)
@@ -64,6 +63,18 @@ def solve_under_noise(fitter: Fitter, problem: Problem) -> Recovery:
             best = allow_for_systematic(fitter, single, fit, best)
         result = put(result, index, best)
     return result
+
+
+def _examine(fit: Fit, problem: Problem, fitter: Fitter) -> tuple[Recovery, Tensor, Tensor, Tensor]:
+    """Return the judged result, and where noise is uneven, is worth learning, or may be shared."""
+    residuals = Residuals.of(fit.result, fit.white, fitter.grid)
+    result = with_verdict(fit.result, fit.white, fitter.basis, residuals)
+    if problem.noise.kind == "white":  # nothing is learned
+        nowhere = torch.zeros_like(result.reliable)
+        return result, nowhere, nowhere, nowhere
+    uneven = residuals.are_uneven(problem.y.shape[1])
+    doubtful = (uneven | may_be_stuck(problem)) & result.prediction_risk.isfinite()
+    return result, uneven, doubtful, may_be_systematic(residuals, problem)
 
 
 def _solve_counts(fitter: Fitter, problem: Problem) -> Recovery:

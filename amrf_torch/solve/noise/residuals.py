@@ -51,6 +51,13 @@ def allowance(problem: Problem, grid: Basis, squares: Tensor) -> Tensor:
     return allowed * ratio(own, usual + torch.finfo(own.dtype).eps ** 2).clamp_min(1)
 
 
+@torch.no_grad()
+def probe(problem: Problem, grid: Basis) -> None:
+    """Cache what the residuals ask of A, which a graph would otherwise probe in every call."""
+    with autocast_off(problem.y.device):
+        response(problem.sensing, problem.y), row_energies(problem.sensing, grid, problem.y)
+
+
 def tail_share(z2: Tensor) -> Tensor:
     """Return the share of Σz² in the rows beyond `outlier_limit`, for each sample."""
     return ratio((z2 * (z2 > outlier_limit(z2.shape[1]))).sum(1), z2.sum(1))
@@ -94,7 +101,8 @@ class Residuals:
             )
             squares = e.square()
             allowed = allowance(problem, grid, squares.unflatten(1, (parts, -1)).sum(1) + floor)
-        variance = squares.median(1, keepdim=True).values / MEDIAN_SQUARE + floor
+        median = squares.kthvalue((y.shape[1] + 1) // 2, keepdim=True).values  # compiles natively
+        variance = median / MEDIAN_SQUARE + floor
         if problem.noise.deviations is not None:
             variance = variance.maximum((problem.noise.deviations / or_one(peak)) ** 2 / parts)
         z2 = ratio(squares / allowed.repeat(1, parts), variance)
