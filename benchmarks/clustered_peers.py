@@ -4,7 +4,7 @@ The two kinds of sparse Bayesian learning (SBL) are also told the noise variance
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 import torch
@@ -46,18 +46,23 @@ def _neighbours(problem: Clustered) -> Neighbours:
         adjacency = torch.zeros(2 * problem.x.shape[-1:])
         adjacency[first, second] = adjacency[second, first] = 1
         return lambda values: values @ adjacency
+    return on_grid(problem.x.shape)
 
-    def on_grid(values: Tensor) -> Tensor:
-        grid, total = values.reshape(problem.x.shape), values.new_zeros(problem.x.shape)
+
+def on_grid(shape: Sequence[int]) -> Neighbours:
+    """Return the sum over the neighbours along each axis, for a batch of this shape."""
+
+    def around(values: Tensor) -> Tensor:
+        grid, total = values.reshape(shape), values.new_zeros(shape)
         for axis in range(1, grid.ndim):
             padded = pad(grid.movedim(axis, -1), (1, 1))
             total += (padded[..., :-2] + padded[..., 2:]).movedim(-1, axis)
         return total.reshape(values.shape)
 
-    return on_grid
+    return around
 
 
-def _sbl(A: Tensor, Y: Tensor, noise: Tensor, around: Neighbours, beta: float) -> Iterator[Tensor]:
+def sbl(A: Tensor, Y: Tensor, noise: Tensor, around: Neighbours, beta: float) -> Iterator[Tensor]:
     """Yield each step's estimate: of M-SBL if β = 0, and otherwise of pattern-coupled SBL."""
     start = Y.abs().square().mean((1, 2)) * len(A) / A.abs().square().sum()
     gamma, ridge = start[:, None].expand(-1, A.shape[1]), noise[:, None, None] * torch.eye(len(A))
@@ -90,8 +95,8 @@ def _peak(problem: Clustered, run: Iterator[Tensor]) -> float:
 def best_peer(problem: Clustered) -> float:
     """Return the best mean recovery SNR of SBL, PC-SBL and, for a real square image, TV."""
     (A, Y, noise), around, x = _as_lines(problem), _neighbours(problem), problem.x
-    runs = [_sbl(A, Y, factor * noise, around, 0) for factor in NOISE_FACTORS]
-    runs += [_sbl(A, Y, noise, around, beta) for beta in BETAS]
+    runs = [sbl(A, Y, factor * noise, around, 0) for factor in NOISE_FACTORS]
+    runs += [sbl(A, Y, noise, around, beta) for beta in BETAS]
     scores = [_peak(problem, run) for run in runs]
     if x.ndim == 3 and x.shape[1] == x.shape[2] and not x.is_complex():
         for power in TV_POWERS:

@@ -90,11 +90,11 @@ def against_fista(name: str) -> None:
 
 
 def cost(basis: str, side: int) -> tuple[float, float]:
-    """Return the seconds for a step, and the peak of memory above the imports in GB."""
+    """Return the seconds for a step once warm, and the peak of memory above the imports in GB."""
     imported = peak_gigabytes()
     _, y, operator = problem("camera", side)
     model, steps = AdaptiveMRF((side, side), basis), []
-    time = seconds(lambda: steps.append(int(model.solve(y, operator).iterations)), 1)
+    time = seconds(lambda: steps.append(int(model.solve(y, operator).iterations)), 2)
     return time / steps[0], peak_gigabytes() - imported
 
 

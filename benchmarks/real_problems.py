@@ -36,7 +36,8 @@ class Real:
         return FunctionOperator(self.forward, back, self.shape, self.y.shape[1])
 
 
-def _snr(found: Tensor, wanted: Tensor) -> float:
+def mean_snr(found: Tensor, wanted: Tensor) -> float:
+    """Return the mean over the samples, in dB."""
     ratio = wanted.flatten(1).norm(dim=1) / (found - wanted).flatten(1).norm(dim=1)
     return float(20 * ratio.log10().mean())
 
@@ -53,7 +54,7 @@ def block_camera(data: Arrays) -> Real:
     def rows(x: Tensor, phi: Tensor = given) -> Tensor:
         return (x.unfold(1, 33, 33).unfold(2, 33, 33).flatten(-2) @ phi.T).flatten(1)
 
-    return Real("block camera", (264, 264), rows, y, lambda x: _snr(rows(x, withheld), unseen))
+    return Real("block camera", (264, 264), rows, y, lambda x: mean_snr(rows(x, withheld), unseen))
 
 
 def single_pixel(data: Arrays) -> Real:
@@ -76,7 +77,7 @@ def eight_coils(data: Arrays) -> Real:
         return fft.fftshift(fft.fft2(coils, norm="ortho"), (-2, -1))[..., data[part]].flatten(1)
 
     def score(x: Tensor) -> float:
-        return _snr(samples(x, "withheld"), unseen)
+        return mean_snr(samples(x, "withheld"), unseen)
 
     return Real("eight coils", (230, 180), samples, y, score, complex_signal=True)
 
@@ -97,7 +98,7 @@ def ecg(data: Arrays) -> Real:
     mean = truth.mean(1, keepdim=True)
 
     def score(x: Tensor) -> float:
-        return _snr(x - mean, truth - mean)
+        return mean_snr(x - mean, truth - mean)
 
     return Real("ECG", (512,), lambda x: x @ phi.T, truth @ phi.T, score)
 
@@ -111,7 +112,7 @@ def seismic(data: Arrays) -> Real:
         return x[:, which].flatten(1)
 
     def score(x: Tensor) -> float:
-        return _snr(traces(x, lost), traces(truth, lost))
+        return mean_snr(traces(x, lost), traces(truth, lost))
 
     return Real("seismic", (60, 512), traces, traces(truth), score)
 

@@ -8,6 +8,7 @@ from benchmarks import sparse_problems
 from benchmarks.clustered_peers import best_peer
 from benchmarks.clustered_problems import DRAWS, Clustered
 from benchmarks.instrument_problems import as_operator, instruments, measure
+from benchmarks.proximal import fista, fused_lasso, soft
 from benchmarks.total_variation import total_variation
 from tests.helpers import randn
 
@@ -29,6 +30,21 @@ def test_total_variation_shrinks_an_edge_by_its_known_amount():
     found = total_variation(lambda image: image.flatten(1), x.flatten(1), 8, weight, steps=150)
     # In each row, the four pixels on either side of the edge share its pull.
     torch.testing.assert_close(found, x + (1 - 2 * x) * weight / 4, atol=2e-3, rtol=0)
+
+
+def test_the_lasso_meets_its_conditions_for_a_minimum():
+    A, y = randn(12, 20).double(), randn(1, 12, seed=1).double()
+    gain, level = float(torch.linalg.matrix_norm(A, 2) ** 2), 0.2 * (y @ A).abs().max()
+    x = fista(lambda x: x @ A.T, lambda e: e @ A, y, soft, 0.2, 900, gain)
+    pull = (y - x @ A.T) @ A / level
+    assert x.any() and pull.abs().max() < 1.001 and (pull - x.sign())[x != 0].abs().max() < 1e-3
+
+
+def test_the_fused_lasso_shrinks_a_step_by_its_known_amounts():
+    x = torch.tensor([[1.0] * 4 + [2.0] * 4])
+    found = fista(lambda x: x, lambda e: e, x, fused_lasso((1,), l1=0.5), 0.1, 150)
+    # The threshold is 0.2. Four values share the step's pull, and each feels half of it as ℓ₁.
+    torch.testing.assert_close(found, x + (3 - 2 * x) * 0.05 - 0.1, atol=1e-3, rtol=0)
 
 
 def test_the_clustered_peers_recover_an_easy_run():

@@ -6,6 +6,7 @@ from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF, clear_cache
 from amrf_torch.linear.marginal import cholesky
 from amrf_torch.operators import Blockwise, ScrambledHadamard
 from tests.helpers import digits, error_db, perturb, randn
+from tests.pretend_device import DEVICE, pretend
 
 SENSING = {
     "matrix": lambda: (randn(20, 64).to("meta"), 20),
@@ -57,9 +58,9 @@ class Operations(TorchDispatchMode):
 def test_a_stage_reads_the_device_once(basis):
     _, y, A = digits(6)
     model, counts = AdaptiveMRF((28, 28), basis), []
-    with HostReads() as reads:
-        model.stage.register_forward_pre_hook(lambda *_: counts.append(reads.count))
-        model(y, A)
+    with pretend() as costs:
+        model.stage.register_forward_pre_hook(lambda *_: counts.append(costs.waits.total()))
+        model(y.to(DEVICE), A.to(DEVICE))
     assert set(torch.tensor(counts).diff().tolist()) == {1}
 
 

@@ -70,7 +70,7 @@ def test_a_bad_sensor_goes_in_every_snapshot_and_a_failed_line_is_no_fault():
     x = SPIKES * randn(4, 1)
     y = x @ RANDOM.T + 0.003 * randn(4, 80)
     y[1, 7] += 2
-    found = AdaptiveMRF((4, 128), joint=True).solve(y, RANDOM)
+    found = AdaptiveMRF((4, 128), joint=True, stages=8, steps=5).solve(y, RANDOM)
     assert found.outliers.nonzero().tolist() == [[k, 7] for k in range(4)]
     assert error_db(found.signal, x) < -35
 
