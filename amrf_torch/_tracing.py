@@ -1,5 +1,6 @@
 """Whether a tensor's values can be read, and constants that survive tracers and transforms."""
 
+import operator
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -71,7 +72,7 @@ def may_hold(condition: Tensor) -> bool:
 
 
 def constant(make: Callable[..., T]) -> Callable[..., T]:
-    """Decorate `make(*arguments, dtype, device)`, to be called as `(*arguments, like)` and reused.
+    """Decorate `make(*sizes, dtype, device)`, to be called as `(*sizes, like)` and reused.
 
     Nobody may write to the result. A compiled graph takes it as an input, once an eager call has
     made it, and else makes it again at every use.
@@ -80,13 +81,14 @@ def constant(make: Callable[..., T]) -> Callable[..., T]:
 
     def get(*arguments: Any) -> T:
         like = arguments[-1]
-        arguments = *arguments[:-1], like.dtype, like.device
+        arguments = *map(operator.index, arguments[:-1]), like.dtype, like.device  # no symbols
+        key = str(arguments)
         if torch.compiler.is_dynamo_compiling():
-            return kept[key] if (key := str(arguments)) in kept else make(*arguments)
+            return kept[key] if key in kept else make(*arguments)
         # A CUDA graph makes its own, as it would go on reading one that has been dropped.
         if _compat.is_faking() or isinstance(like, _compat.FakeTensor) or is_captured(like):
             return make(*arguments)
-        if (value := kept.get(key := str(arguments))) is None:
+        if (value := kept.get(key)) is None:
             if len(kept) >= MOST_CONSTANTS:
                 kept.clear()
             with torch.inference_mode(False), _compat.without_transforms():  # it outlives both

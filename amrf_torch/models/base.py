@@ -18,6 +18,7 @@ from amrf_torch._tracing import has_values
 from amrf_torch.bases.base import Basis
 from amrf_torch.bases.registry import BasisLike, basis_from_record, basis_to_record, lay_out
 from amrf_torch.estimators.base import Estimator, Guess, State
+from amrf_torch.estimators.ep import ExpectationPropagation
 from amrf_torch.models.prepared import Prepared
 from amrf_torch.operators import Convolution
 from amrf_torch.solve.border import cropped, extended
@@ -245,8 +246,8 @@ class Model(nn.Module):
         for module in self.modules():
             if isinstance(module, Stage | Estimator):
                 module.compile(**options)
-        if self.first_estimator().name == "ep":
-            self._compiler = Compiler(**options)
+            if isinstance(module, ExpectationPropagation):
+                self._compiler = Compiler(**options)
 
     @property
     def is_fixed(self) -> bool:

@@ -9,6 +9,7 @@ from torch.func import grad, vmap
 from amrf_torch import AdaptiveMRF, UnrolledAdaptiveMRF
 from amrf_torch._compiled import CPU_OPTIONS, Compiler
 from amrf_torch.estimators.splitting import continuation
+from amrf_torch.mrf.neighbourhood import neighbour_sum
 from amrf_torch.operators import FunctionOperator, ScrambledHadamard
 from tests.helpers import error_db, perturb, randn, spikes
 
@@ -81,6 +82,13 @@ def test_gradients_of_torch_func_pass_through_conjugate_gradients():
     assert error_db(grad(loss)(y, A), expected) < -150
     assert error_db(vmap(grad(loss), (0, None))(y, A), expected) < -150
     assert error_db(torch.autograd.grad(vmap(loss, (0, None))(y, A).sum(), y)[0], expected) < -150
+
+
+@needs_recent_torch
+def test_constants_serve_a_graph_of_open_sizes_whether_or_not_they_are_kept():
+    compiled = torch.compile(neighbour_sum, fullgraph=True, dynamic=True, backend="eager")
+    for x in randn(2, 13, 3), randn(2, 3, 17), randn(2, 13, 3):
+        assert torch.equal(compiled(x), neighbour_sum(x))
 
 
 def compiled_copy(model):

@@ -42,8 +42,8 @@ def solve_under_noise(fitter: Fitter, problem: Problem) -> Recovery:
     if problem.noise.kind == "poisson":
         return _solve_counts(fitter, problem)
     first = fitter(problem)
-    probe(first.white, fitter.grid)
-    examine = problem.compiled(_examine, first.result)
+    if (examine := problem.compiled(_examine, first.result)) is not _examine:
+        probe(first.white, fitter.grid)
     result, uneven, doubtful, shared = examine(first, problem, fitter)
     if problem.noise.kind == "white" or not has_values(problem.y):
         return result
