@@ -43,7 +43,7 @@ def against_spgl1(what: str, digits: Problem, solve: Callable, target: float) ->
     """Report how many times as fast as SPGL1 a call is."""
     score, each = digits.score(solve()), 1e3 / len(digits.y)
     ours, peer = by_turns(
-        solve, partial(solvers.in_basis(solvers.basis_pursuit, None), digits), 3, 5
+        solve, partial(solvers.in_basis(solvers.basis_pursuit, None), digits), 5, 5
     )
     report(f"{what}, times SPGL1", peer / ours, target, "×")
     print(

@@ -119,7 +119,7 @@ def judge(result: Recovery, problem: Problem, basis: Basis) -> Tensor:
     # 2. Its posterior is narrow. A good fit proves nothing where many signals fit.
     coefficients = to_peak(flat_parts(result.coefficients))[0]
     level = signal.mean(1).square() > MOSTLY_MEAN * energy
-    load = effective_count(coefficients) * ~level * ((columns > rows) / rows)
+    load = effective_count(coefficients) * ~level * (1 / rows if columns > rows else 0)
     variance = ratio(ratio(result.signal_variance.flatten(1).sum(1), peak), peak) / columns
     error = ratio(variance, variance + energy) * (1 + OVERCONFIDENCE * load.clamp_max(1) ** 2)
     sound = sound & (error + _unpinned(coefficients, signal, rows) <= UNCERTAIN)
