@@ -18,7 +18,8 @@ def main() -> None:
     for title, (file, make) in CASES.items():
         with np.load(require(arguments.data / "clustered" / f"{file}.npz")) as archive:
             case = make(dict(archive), np.random.default_rng(arguments.seed))
-        settings, (peer, estimates) = {"shape": case.x.shape[1:]} | case.options, case.peer
+        settings: dict = {"shape": case.x.shape[1:], **case.options}
+        peer, estimates = case.peer
         models = (AdaptiveMRF(basis=basis, **settings) for basis in (None, "auto"))
         ours = " | ".join(f"{case.score(m.solve(case.y, case.A).signal):.1f}" for m in models)
         print(f"| {title} | {peer} {max(map(case.score, estimates)):.1f} | {ours} |", flush=True)
